@@ -1,0 +1,82 @@
+"""Bounds on the response of DOLFINx models with random and interval inputs.
+
+Parameters say what is uncertain, problems say what to solve, and analyses ask a question of any
+problem. Names are imported on first use, so saved results open without DOLFINx.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "analyses.bounds": ["bounds"],
+    "analyses.sampling": ["sample"],
+    "parameters.correlations": [
+        "Exponential",
+        "Matern",
+        "SeparableExponential",
+        "SquaredExponential",
+    ],
+    "parameters.interval_field": ["IntervalField"],
+    "parameters.random_field": ["RandomField"],
+    "parameters.variables": ["IntervalVariable", "RandomVariable"],
+    "paraview": ["write"],
+    "problems.modal": ["ModalProblem"],
+    "results.files": ["load"],
+    "results.interval": ["Interval"],
+    "results.pbox": ["PBox"],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+_STACK = ("mpi4py", "dolfinx", "basix", "ufl", "petsc4py", "slepc4py")
+
+__all__ = sorted([*_HOME, "structures"])
+
+if TYPE_CHECKING:
+    from . import structures as structures
+    from .analyses.bounds import bounds as bounds
+    from .analyses.sampling import sample as sample
+    from .parameters.correlations import Exponential as Exponential
+    from .parameters.correlations import Matern as Matern
+    from .parameters.correlations import SeparableExponential as SeparableExponential
+    from .parameters.correlations import SquaredExponential as SquaredExponential
+    from .parameters.interval_field import IntervalField as IntervalField
+    from .parameters.random_field import RandomField as RandomField
+    from .parameters.variables import IntervalVariable as IntervalVariable
+    from .parameters.variables import RandomVariable as RandomVariable
+    from .paraview import write as write
+    from .problems.modal import ModalProblem as ModalProblem
+    from .results.files import load as load
+    from .results.interval import Interval as Interval
+    from .results.pbox import PBox as PBox
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        module = import_module(f".{_HOME.get(name, name)}", __name__)
+    except ImportError as error:
+        if (error.name or "").split(".")[0] not in _STACK:
+            raise
+        raise ImportError(
+            f"dolfinx_hybrid.{name} needs DOLFINx 0.11 with petsc4py and slepc4py ({error}). Use "
+            "your site's, conda's or Docker's build, or on Linux x86-64 run "
+            "`pip install 'dolfinx-hybrid[binary]'` (in a checkout: `pip install '.[binary]'`)."
+        ) from error
+    globals()[name] = getattr(module, name) if name in _HOME else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+# The binary DOLFINx finds its MPI library only after mpi4py has loaded it. Doing so here lets a
+# script import this package first and dolfinx second.
+try:
+    if find_spec("dolfinx"):
+        import_module("mpi4py.MPI")
+except ImportError:
+    pass  # the first use that needs either says how to get them

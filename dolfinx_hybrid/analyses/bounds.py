@@ -1,0 +1,88 @@
+"""The range of each output over the intervals."""
+
+import numpy as np
+
+from .._progress import progress
+from .._typing import Array
+from ..problems.base import Problem, Study
+from ..results.bounds import Bound, Bounds
+from ..results.interval import Interval
+from .ascent import Goal
+from .cases import WorstCases
+from .full_model import ONE, FullModel, analysing
+from .search import Search, goals
+
+# A proof and a solve may disagree by this share of the output through round-off alone.
+_ROUND_OFF = 1e-10
+_SOLVER_ERROR = 1e-5
+
+type Found = tuple[dict[str, Bound], dict[Goal, Array]]
+
+
+def bounds(problem: Problem) -> Bounds:
+    """The range of each output over the intervals, with random inputs at their means. Collective.
+
+    Where the problem is proven monotone, two solves give the exact range. Otherwise a gradient
+    search gives values that the model attains, and a proof, where one applies, encloses them.
+    """
+    with analysing(problem):
+        before, inputs = problem.solves, problem.inputs
+        model, study = FullModel(problem, None), problem.study(None)
+        extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
+        if extremes:
+            method, (outputs, worst) = "monotone", _at_extremes(model, extremes)
+            notes = ["Exact: every output is proven monotone in every interval."]
+        else:
+            method, (outputs, worst) = "search", _searched(model, study)
+            notes = ["Attained: the true range holds lower and upper, and lies within outer."]
+            if any(bound.outer is None for bound in outputs.values()):
+                notes.append(f"Where outer is none there is no proof: {study.obstacle}.")
+    return Bounds(
+        outputs=outputs,
+        method=method,
+        solves=problem.solves - before,
+        notes=tuple(notes),
+        cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
+    )
+
+
+def _at_extremes(model: FullModel, extremes: tuple[Array, Array]) -> Found:
+    names = model.problem.names
+    # An output that the intervals do not move may differ in its last digits.
+    ends = np.sort([model.evaluate(ONE, t[None])[0][0] for t in extremes], axis=0).T.tolist()
+    outputs = {name: Bound(*end, Interval(*end)) for name, end in zip(names, ends, strict=True)}
+    return outputs, {goal: extremes[goal.sense > 0] for goal in goals(len(names))}
+
+
+def _searched(model: FullModel, study: Study) -> Found:
+    names, search = model.problem.names, Search(model)
+    settled, proven = {}, {}
+    with progress(2 * len(names), "bounds") as bar:
+        for goal in goals(len(names)):
+            best = search.peaks(goal)[0]
+            settled[goal] = bool(best.settled[0])
+            proven[goal] = study.enclose(names[goal.output], goal.sense, best.t[0])
+            bar.update()
+    outputs = {}
+    for output, name in enumerate(names):
+        down, up = Goal(output, -1), Goal(output, 1)
+        attained = Interval(0.0 - search.records[down][0], search.records[up][0])
+        outer = _outer(name, attained, proven[down], proven[up])
+        outputs[name] = Bound(attained.lower, attained.upper, outer, settled[down] and settled[up])
+    return outputs, {goal: t for goal, (_, t) in search.records.items()}
+
+
+def _outer(name: str, attained: Interval, low: float | None, high: float | None) -> Interval | None:
+    if low is None or high is None:
+        return None
+    size = max(map(abs, attained))
+    below, above = attained.lower - low, high - attained.upper
+    if min(below, above) < -_SOLVER_ERROR * size:
+        raise RuntimeError(
+            f"The solves of {name!r} reach {attained:.8g}, outside the proven [{low:.8g}, "
+            f"{high:.8g}]. They are too inexact: tighten petsc_options, or check the conditioning."
+        )
+    return Interval(
+        low if below > _ROUND_OFF * size else attained.lower,
+        high if above > _ROUND_OFF * size else attained.upper,
+    )

@@ -1,0 +1,104 @@
+"""The range of each output for each sample, on a full or on a reduced model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._parallel import chunks, everywhere
+from .._typing import Array
+from ..problems.base import Model, Problem, Study
+from .ascent import Goal, Peaks, climb, polish
+from .full_model import FullModel
+from .search import Search, goals
+
+
+class SampleRanges:
+    """Finds each sample's extremes, starting from the worst cases of the nominal model.
+
+    Attributes:
+        exact: Whether the patterns are proven to be the worst cases of every sample.
+        patterns: The distinct `t` at which every sample is evaluated.
+        unsettled: How many searches ended on their iteration limit.
+    """
+
+    def __init__(self, problem: Problem, study: Study, tolerance: float):
+        self._inputs = inputs = problem.inputs
+        self.goals = goals(len(problem.names))
+        self.patterns: list[Array] = []
+        self.unsettled = 0
+        self._accuracy = tolerance / 20
+        extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
+        self.exact = extremes is not None
+        if extremes:
+            self._starts = {goal: [self._place(extremes[goal.sense > 0])] for goal in self.goals}
+            return
+        search = Search(FullModel(problem, None))
+        self._starts = {
+            goal: [self._place(peak.t[0]) for peak in search.peaks(goal)[:3]] for goal in self.goals
+        }
+        # In a sample, another hill than the nominal one may be the highest.
+        for t in search.scanned:
+            self._place(t)
+
+    def _place(self, t: Array) -> int:
+        for place, known in enumerate(self.patterns):
+            if everywhere(self._inputs.comm, np.abs(known - t) < 1e-3):
+                return place
+        self.patterns.append(t)
+        return len(self.patterns) - 1
+
+    def nominal(self, goal: Goal) -> Array:
+        """The nominal model's worst `t` for a goal."""
+        return self.patterns[self._starts[goal][0]]
+
+    def batches(self, rows: Array, model: Model) -> list[Array]:
+        """Cut the rows so that the searches of a batch fit in memory."""
+        if isinstance(model, FullModel):
+            return list(rows[:, None])
+        size = 0 if self.exact else max(self._inputs.comm.allgather(self._inputs.widest))
+        return [rows[part] for part in chunks(len(rows), max(size, 2**13), 2**22)]
+
+    def __call__(self, model: Model, rows: Array, solved: Callable[[], None] = lambda: None) -> Array:
+        """Lower and upper values, of shape (2, samples, outputs). `solved` follows each solve."""
+        table = self._table(model, rows, solved)
+        found = np.empty((2, *table.shape[1:]))
+        for goal in self.goals:
+            if self.exact:
+                values = table[self._starts[goal][0], :, goal.output]
+            else:
+                values = goal.sense * self._best(model, rows, goal, table).height
+                solved()
+            found[int(goal.sense > 0), :, goal.output] = values
+        return np.sort(found, axis=0)  # the ends of a range of no width may cross by round-off
+
+    def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
+        """Each sample's worst `t` for a goal."""
+        if self.exact:
+            return np.tile(self.nominal(goal), (len(rows), 1))
+        return self._best(model, rows, goal, self._table(model, rows, lambda: None)).t
+
+    def _table(self, model: Model, rows: Array, solved: Callable[[], None]) -> Array:
+        table = []
+        for t in self.patterns:
+            table.append(model.evaluate(rows, t[None])[0])
+            solved()
+        return np.array(table)
+
+    def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> Peaks:
+        """Climb from each sample's best pattern, and from the goal's other nominal hills."""
+        first = np.argmax(goal.sense * table[..., goal.output], axis=0)
+        best = self._climb(model, rows, np.array([self.patterns[i] for i in first]), goal)
+        for place in self._starts[goal] if len(self._starts[goal]) > 1 else []:
+            if len(others := np.flatnonzero(first != place)):
+                peaks = self._climb(model, rows[others], self.patterns[place], goal)
+                wins = peaks.height > best.height[others]
+                for key in ("t", "height", "settled"):
+                    getattr(best, key)[others[wins]] = getattr(peaks, key)[wins]
+        self.unsettled += int(np.sum(~best.settled))
+        return best
+
+    def _climb(self, model: Model, rows: Array, start: Array, goal: Goal) -> Peaks:
+        peaks = climb(model, self._inputs, rows, start, goal, (0.0, self._accuracy))
+        if isinstance(model, FullModel):
+            return polish(model, self._inputs, rows, peaks, goal)
+        return peaks

@@ -1,0 +1,121 @@
+"""Train a reduced model, run all samples on it, and check it against the full one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._progress import progress
+from .._typing import Array
+from ..problems.base import Model, NotReducible, ReducedModel
+from .full_model import FullModel
+from .ranges import SampleRanges
+
+_BATCH = 16  # samples in one round of training
+_TRAINING_ROUNDS = 25
+_ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Lower and upper values of all samples, each output's error, and how it was found."""
+
+    values: Array
+    errors: Array
+    note: str
+
+
+def all_ranges(model: Model, ranges: SampleRanges, samples: int, description: str) -> Array:
+    """Lower and upper values of every sample, of shape (2, samples, outputs)."""
+    ranges.unsettled, found = 0, []
+    with progress(samples, description) as bar:
+        for rows in ranges.batches(np.arange(samples), model):
+            found.append(ranges(model, rows))
+            bar.update(len(rows))
+    return np.concatenate(found, axis=1)
+
+
+def checked_ranges(
+    model: ReducedModel, full: FullModel, ranges: SampleRanges, xi: Array, tolerance: float
+) -> Checked:
+    """Enrich the model until its errors, estimated and measured, are within the tolerance.
+
+    Raises:
+        NotReducible: If they stay above it.
+    """
+    generator = np.random.default_rng(0)
+    aim = tolerance
+    for _ in range(_ATTEMPTS):
+        _train(model, ranges, xi, aim, generator)
+        model.prepare(ranges.patterns)
+        values = all_ranges(model, ranges, len(xi), "reduced solves")
+        unsettled, typical = ranges.unsettled, _typical(values)
+
+        rows, goals = _suspects(values, model, ranges, generator)
+        points = np.empty((len(rows), len(ranges.patterns[0])))
+        for k in np.unique(goals):
+            points[goals == k] = ranges.worst(model, rows[goals == k], ranges.goals[k])
+        estimated = _relative(*model.estimate(rows, points), typical)
+        errors = estimated.max(axis=0)
+
+        checks = _checks(values, rows, estimated, generator)
+        for row in checks if errors.max() <= tolerance else []:
+            exact = ranges(full, np.array([row]), model.remember)[:, 0]
+            errors = np.maximum(errors, _relative(exact, values[:, row] - exact, typical).max(axis=0))
+        ranges.unsettled = unsettled
+        if errors.max() <= tolerance:
+            note = (
+                f"Reduced model of {model.size} vectors. Its error is estimated: the largest from "
+                f"the residuals of {len(set(rows))} samples and full solves of {len(checks)}, "
+                "the extreme ones among them."
+            )
+            return Checked(values, errors, note)
+        aim /= 3
+        if not model.enrich(aim):
+            break
+    raise NotReducible(
+        f"with {model.size} vectors its error was {errors.max():.2g}, above the tolerance"
+    )
+
+
+def _typical(values: Array) -> Array:
+    return np.sqrt(np.mean(values.reshape(-1, values.shape[-1]) ** 2, axis=0))
+
+
+def _relative(values: Array, errors: Array, typical: Array) -> Array:
+    """Errors over the values, or over a tenth of the typical value where an output nears zero."""
+    scale = np.maximum(np.abs(values), 0.1 * typical)
+    return np.divide(np.abs(errors), scale, out=np.where(errors == 0, 0.0, np.inf), where=scale > 0)
+
+
+def _train(
+    model: ReducedModel, ranges: SampleRanges, xi: Array, aim: float, generator: np.random.Generator
+) -> None:
+    """Enrich until a batch that the model has not seen is well within the aim."""
+    remote = np.argsort(-np.linalg.norm(xi, axis=1))[: max(len(xi) // 10, 6 * _BATCH)]
+    order = np.resize(generator.permutation(remote), (_TRAINING_ROUNDS, _BATCH))
+    turns = np.resize(generator.permutation(len(ranges.patterns)), order.shape)
+    for rows, places in zip(order, turns, strict=True):
+        values, errors = model.estimate(rows, np.array([ranges.patterns[i] for i in places]))
+        if _relative(values, errors, _typical(values)).max() <= 0.5 * aim or not model.enrich(aim):
+            return
+
+
+def _suspects(
+    values: Array, model: ReducedModel, ranges: SampleRanges, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """The samples most likely to be wrong, and the number of the goal to try each at."""
+    tails = [
+        np.argmax(goal.sense * values[int(goal.sense > 0), :, goal.output]) for goal in ranges.goals
+    ]
+    count = min(model.affordable, values.shape[1])
+    doubtful = np.argsort(-model.doubt, kind="stable")
+    others = np.r_[doubtful[: count - count // 4], generator.permutation(doubtful[count - count // 4 :])]
+    rows = np.r_[tails, others[:count]]
+    return rows, np.r_[np.arange(len(tails)), np.arange(count) % len(tails)]
+
+
+def _checks(values: Array, rows: Array, estimated: Array, generator: np.random.Generator) -> list[int]:
+    """The worst estimate, both tails of its output, and a random sample."""
+    worst, output = np.unravel_index(estimated.argmax(), estimated.shape)
+    tails = values[0, :, output].argmin(), values[1, :, output].argmax()
+    return sorted({int(row) for row in (rows[worst], *tails, generator.integers(values.shape[1]))})

@@ -1,0 +1,105 @@
+"""The search for every output's extremes over the intervals, with random inputs held still."""
+
+import numpy as np
+
+from .._typing import Array
+from ..problems.base import Model
+from .ascent import Goal, Peaks, climb, polish
+from .full_model import ONE, FullModel
+
+_SURVEY = 8  # points spread over the box, whatever its dimension
+_SCAN = 17  # points along an interval in which the output turns
+_MOST_SCANS = 4
+_FEW = 200  # up to so many intervals, a model is worth climbing from several starts
+
+
+def goals(outputs: int) -> list[Goal]:
+    """Both extremes of each output."""
+    return [Goal(output, sense) for output in range(outputs) for sense in (-1, 1)]
+
+
+class Search(Model):
+    """Climbs from several starts, and remembers the best point that any solve met. Collective.
+
+    Attributes:
+        records: For each goal, the greatest height so far and its `t`.
+        scanned: The points along intervals in which an output was seen to turn.
+    """
+
+    def __init__(self, model: FullModel):
+        self._model, self._inputs = model, model.problem.inputs
+        self._goals = goals(len(model.problem.names))
+        self.records: dict[Goal, tuple[float, Array]] = {}
+        self.scanned: list[Array] = []
+        inputs = self._inputs
+        few = inputs.interval_count <= _FEW
+        self._accuracy = (1e-10 if few else 1e-5, 1e-14)
+        # The very middle may be a stationary point, or have repeated frequencies.
+        self._middle = 0.5 + 0.02 * (inputs.scattered(1) - 0.5)
+        self._near = np.ones(inputs.interval_size)
+        self._near[inputs.scalar] = 0.125
+        self._slopes = np.zeros((len(model.problem.names), 2, len(inputs.scalar)))
+        self._survey = self._surveyed() if few or len(inputs.scalar) else []
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        values, gradient = self._model.evaluate(rows, t, output, sense)
+        kept = t[0].copy()
+        for goal in self._goals:
+            height = goal.sense * values[0, goal.output]
+            if goal not in self.records or height > self.records[goal][0]:
+                self.records[goal] = height, kept
+        if output is not None:  # the steepest rise and fall seen in each scalar interval
+            slope = gradient[0, self._inputs.scalar]
+            self._slopes[output] = np.maximum(self._slopes[output], [slope, -slope])
+        return values, gradient
+
+    def _surveyed(self) -> list[tuple[Array, Array]]:
+        """Solve at two corners, and at a Latin hypercube of points."""
+        inputs = self._inputs
+        ranks = inputs.scattered(_SURVEY).argsort(axis=0)
+        points = np.vstack([np.outer([0, 1], np.ones(inputs.interval_size)), (ranks + 0.5) / _SURVEY])
+        survey = []
+        for t in points[:, None]:
+            survey.append((t, self.evaluate(ONE, t)[0][0]))
+            for output in range(len(self._slopes) if len(inputs.scalar) else 0):
+                self.evaluate(ONE, t, output)
+        return survey
+
+    def peaks(self, goal: Goal) -> list[Peaks]:
+        """The distinct local extremes that were found, the best first."""
+        found = [self._climb(self._middle, goal)]
+        ranked = sorted(self._survey, key=lambda point: -goal.sense * point[1][goal.output])
+        found += [self._climb(t, goal, self._near) for t, _ in ranked[:2]]
+        rise, fall = self._slopes[goal.output]
+        turning = np.minimum(rise, fall)
+        for place in np.argsort(-turning, kind="stable")[:_MOST_SCANS]:
+            # One of hundreds of members may turn a little as the others move; a scan is no help.
+            if turning[place] > 0.02 * np.maximum(rise, fall).sum():
+                found += self._scan(self._inputs.scalar[place], goal)
+        found.sort(key=lambda peak: -peak.height[0])
+        if self.records[goal][0] > found[0].height[0] + found[0].slack[0]:
+            found.insert(0, self._climb(self.records[goal][1][None], goal, self._near))
+        found[0] = polish(self, self._inputs, ONE, found[0], goal)
+        distinct: list[Peaks] = []
+        for peak in found:
+            moves = (np.abs(peak.t - other.t)[0, self._inputs.scalar] for other in distinct)
+            if all(move.max(initial=0) > 0.1 for move in moves):
+                distinct.append(peak)
+        return distinct
+
+    def _climb(self, start: Array, goal: Goal, reach: Array | float = 1.0) -> Peaks:
+        return climb(self, self._inputs, ONE, start, goal, self._accuracy, reach)
+
+    def _scan(self, column: int, goal: Goal) -> list[Peaks]:
+        """Walk along one scalar interval from the best point, and climb its highest hills."""
+        line = np.tile(self.records[goal][1], (_SCAN, 1))
+        line[:, column] = np.linspace(0, 1, _SCAN)
+        self.scanned += list(line[::2])
+        heights = goal.sense * np.array([self.evaluate(ONE, t[None])[0][0, goal.output] for t in line])
+        padded = np.r_[-np.inf, heights, -np.inf]
+        hills = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+        highest = hills[np.argsort(-heights[hills], kind="stable")[:3]]
+        reach = np.where(self._near < 1, 0.5 / _SCAN, 1.0)
+        return [self._climb(line[[i]], goal, reach) for i in highest]

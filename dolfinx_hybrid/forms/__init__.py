@@ -1,0 +1,1 @@
+"""How a UFL form depends on its parameters: the ground of proofs, gradients and reduction."""

@@ -1,0 +1,111 @@
+"""Refuse samples and intervals that make a cell's stiffness or mass negative."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..parameters.cells import Cells
+from ..parameters.inputs import Inputs
+from .definiteness import Shares, semidefinite
+from .kernels import element_tensors
+from .ranges import Range
+from .separation import parameters_in
+from .terms import Limits
+
+_MOST_CORNERS = 64
+_ADVICE = "Narrow the interval, or make a quantity that must stay positive lognormal."
+
+
+def limits_over(inputs: Inputs, xi: Array | None) -> Limits:
+    """The limits of the parameters over their intervals and some samples."""
+    return lambda p, at: Range(*p.envelope(inputs.draws(p, xi), at))
+
+
+def limits_at(inputs: Inputs, xi: Array | None, t: Array) -> Limits:
+    """The limits, of no width, of the parameters at one point."""
+    return lambda p, at: Range.of(inputs.values(p, xi, t[None], at)[0])
+
+
+def require_admissible(shares: Shares, inputs: Inputs, xi: Array | None, what: str) -> None:
+    """Raise on all ranks if any sample, anywhere in the intervals, makes a share negative.
+
+    Where a share is indefinite even at the nominal values, as in a mixed formulation, only the
+    sign of its trace is watched.
+    """
+    cells = np.arange(shares.cells.owned)
+    if not shares.terms:
+        return
+    doubtful = cells[~shares.positive(limits_over(inputs, xi), cells)]
+    nominal = limits_at(inputs, None, inputs.midpoint)
+    matrices = shares.at(nominal, doubtful)
+    indefinite = ~semidefinite(matrices) & ~semidefinite(-matrices)
+    indefinite &= np.isfinite(matrices).all(axis=(1, 2))
+    signs = np.zeros(len(cells))
+    signs[doubtful] = np.sign(np.einsum("eii->e", matrices))
+    traces = [
+        replace(t, tensors=(signs[t.cells[:, 0]] * np.einsum("eii->e", t.tensors))[:, None, None])
+        for t in (shares.terms if indefinite.any() else [])
+    ]
+    samples = range(1 if xi is None else len(xi))
+    faults = [
+        fault
+        for view, suspects in [
+            (shares, doubtful[~indefinite]),
+            (Shares(traces, shares.cells), doubtful[indefinite]),
+        ]
+        for fault in itertools.islice(_faults(view, inputs, xi, samples, suspects), 1)
+    ]
+    if faults := inputs.comm.allreduce(faults):
+        sample, point, values = min(faults)
+        cause = "The intervals make" if xi is None else f"Sample {sample} makes"
+        raise ValueError(
+            f"{cause} the {what} negative or undefined in the cell at x = "
+            f"({', '.join(f'{x:.4g}' for x in point)}), where {values}. {_ADVICE}"
+        )
+
+
+def require_no_negative_cell(compiled: Any, space: Any, what: str, form: Any) -> None:
+    """Check the present cell matrices of a form that does not separate. Collective."""
+    cells = Cells.of(space.mesh)
+    valid = np.ones(cells.count, dtype=bool)
+    for numbers, _, tensors in element_tensors(compiled, space, ["cell"]):
+        negative = np.einsum("eii->e", tensors) < 0
+        valid[numbers[negative][semidefinite(-tensors[negative]), 0]] = False
+    titles = ", ".join(dict.fromkeys(p.title for p in parameters_in(form)))
+    cells.require(valid, f"the {what} is negative", lambda _: f"it depends on {titles}. {_ADVICE}")
+
+
+def _faults(
+    shares: Shares, inputs: Inputs, xi: Array | None, samples: range, cells: Array
+) -> Iterator[tuple[int, tuple[float, ...], str]]:
+    """Halve the samples, keeping only the cells in doubt, until a fault can be named."""
+    if not len(cells):
+        return
+    limits = limits_over(inputs, None if xi is None else xi[samples.start : samples.stop])
+    cells = cells[~shares.positive(limits, cells)]
+    if len(samples) > 1:
+        for half in (samples[: len(samples) // 2], samples[len(samples) // 2 :]):
+            yield from _faults(shares, inputs, xi, half, cells)
+        return
+    # Interval arithmetic overestimates, so only a point that really fails is a fault.
+    parameters = list(dict.fromkeys(leaf.source for term in shares.terms for leaf in term.leaves))
+    varying = [p for p in parameters if p in inputs.with_intervals]
+    corners = itertools.product((False, True), repeat=len(varying))
+    for corner in itertools.islice(corners, _MOST_CORNERS if len(cells) else 0):
+        point = _corner(limits, set(itertools.compress(varying, corner)))
+        for cell in cells[~semidefinite(shares.at(point, cells))]:
+            values = ", ".join(f"{p.title} is {_shown(p, point, cell)}" for p in parameters)
+            yield samples[0], tuple(shares.cells.centres[cell]), values or "it has no parameter"
+
+
+def _corner(limits: Limits, high: set[Any]) -> Limits:
+    return lambda p, at: Range.of(limits(p, at).upper if p in high else limits(p, at).lower)
+
+
+def _shown(p: Any, point: Limits, cell: int) -> str:
+    values = point(p, np.arange(p.entries) if p.cells is None else np.array([cell])).lower
+    return ", ".join(f"{value:.4g}" for value in values)

@@ -1,0 +1,83 @@
+"""The element tensors of a compiled form, before assembly adds them up.
+
+DOLFINx hands out only their sum, so the form's UFCx kernels are called here as its assembler
+calls them.
+"""
+
+import ctypes
+import itertools
+from collections import deque
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._parallel import chunks
+from .._typing import Array
+
+_Kernel = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
+
+
+def cell_dofs(space: Any) -> Array:
+    """The local unknowns of each cell, with blocks spelt out."""
+    blocks, size = space.dofmap.list, space.dofmap.bs
+    spelt = blocks[:, :, None] * size + np.arange(size, dtype=blocks.dtype)
+    return spelt.reshape(len(blocks), blocks.shape[1] * size)
+
+
+def element_tensors(form: Any, space: Any, kinds: Collection[str]) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield `cells, places, tensors` for chunks of this rank's entities. Collective.
+
+    `cells` has one column, or two for interior facets, and `places` gives the entity's number
+    within each of those cells. `kinds` names the integral types to visit.
+    """
+    compiled, ufcx, mesh = form._cpp_object, form.ufcx_form, space.mesh
+    if compiled.needs_facet_permutations or space.element.needs_dof_transformations:
+        mesh.topology.create_entity_permutations()
+    constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
+    for kind in fem.IntegralType:
+        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        for number in range(end - first if kind.name in kinds else 0):
+            function = ufcx.form_integrals[first + number].tabulate_tensor_float64
+            kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
+            cells, places = _entities(compiled.domains(kind, number), kind.name)
+            turns = np.zeros(cells.shape, np.uint8)
+            if compiled.needs_facet_permutations and "facet" in kind.name and len(cells):
+                count = len(mesh.ufl_cell().facets)
+                turns = mesh.topology.get_facet_permutations().reshape(-1, count)[cells, places]
+            shape = (cells.shape[1] * space.element.space_dimension,) * form.rank
+            for part in chunks(len(cells), int(np.prod(shape))):
+                tensors = np.zeros((part.stop - part.start, *shape))
+                nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[part]]]
+                data = coefficients[kind, number].reshape(len(cells), -1)[part]
+                rows = [np.ascontiguousarray(a) for a in (data, nodes, places[part], turns[part])]
+                out, w, *geometry = map(_addresses, (tensors, *rows))
+                c, unused = itertools.repeat(constants.ctypes.data), itertools.repeat(None)
+                deque(map(kernel, out, w, c, *geometry, unused), maxlen=0)
+                yield cells[part], places[part], _transformed(tensors, space, cells[part])
+
+
+def _entities(listed: Array, kind: str) -> tuple[Array, Array]:
+    if kind == "cell":
+        return listed.reshape(-1, 1), np.zeros((listed.size, 1), np.intc)
+    pairs = listed.reshape(-1, 2 if kind == "interior_facet" else 1, 2)
+    return pairs[..., 0], pairs[..., 1].astype(np.intc)
+
+
+def _addresses(array: Array) -> list[int]:
+    return (array.ctypes.data + array[0].nbytes * np.arange(len(array))).tolist()
+
+
+def _transformed(tensors: Array, space: Any, cells: Array) -> Array:
+    """Orient the basis functions of elements, such as Nédélec's, as the neighbours expect."""
+    if not space.element.needs_dof_transformations:
+        return tensors
+    size, sides = space.element.space_dimension, cells.shape[1]
+    turns = np.tile(np.eye(size), (*cells.shape, 1, 1))
+    orientation = space.mesh.topology.get_cell_permutation_info()[cells.ravel()]
+    space.element.T_apply(turns.reshape(-1), orientation, size)
+    whole = np.einsum("esij,st->esitj", turns, np.eye(sides)).reshape(len(cells), sides * size, -1)
+    if tensors.ndim == 2:
+        return np.einsum("eij,ej->ei", whole, tensors)
+    return whole @ tensors @ whole.transpose(0, 2, 1)

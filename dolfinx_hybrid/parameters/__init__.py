@@ -1,0 +1,1 @@
+"""What is uncertain: variables and fields that stand in UFL forms."""

@@ -1,0 +1,87 @@
+"""What all parameters share: a map from coordinates to values."""
+
+import itertools
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._typing import Array, Selection
+
+_numbers = itertools.count(1)
+
+
+class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
+    """An uncertain quantity, as a function of two sets of coordinates.
+
+    `xi` holds independent standard normal numbers, one row a sample; None stands for the mean.
+    `t` holds positions in the intervals, from 0 at the lower end to 1 at the upper, one row a
+    sample. Either may have a single row for all samples. A parameter has *entries*: the
+    components of a variable, or this rank's cells of a field, ghosts last.
+
+    Attributes:
+        random_size: The columns of `xi`.
+        interval_size: The columns of `t` on this rank.
+        cells: For a field, the cells of its mesh; None for a variable.
+        cellwise: Whether `t` has a column for each cell, and not the same columns on all ranks.
+        increasing: Whether no value ever falls as `t` rises.
+    """
+
+    name: str
+    comm: MPI.Comm
+    entries: int
+    mesh: Any = None
+    cells: Any = None
+    random_size = 0
+    interval_size = 0
+    cellwise = False
+    increasing = True
+
+    def _identify(self, name: str | None, kind: str) -> None:
+        """Take a name, and the number that orders parameters by their creation."""
+        self.number = next(_numbers)
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f"{kind}: name must be a non-empty string, not {name!r}.")
+        self.name = name or f"{kind}_{self.number}"
+        self.title = f"{kind} {self.name!r}"
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        """The values of the entries `at`, one row a sample."""
+        raise NotImplementedError
+
+    def assign(self, values: Array) -> None:
+        """Give the model these values, one for each entry."""
+        raise NotImplementedError
+
+    def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
+        """Turn gradients by entry into this rank's part of the gradients by `t`."""
+        return np.zeros((len(gradient), 0))
+
+    def reach(self, marks: Array) -> Array:
+        """Positive in the columns of `t` that can move an entry with a positive mark."""
+        return self.pullback(None, np.full((1, self.interval_size), 0.5), marks)
+
+    def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        """The least and greatest value of the entries `at` over the intervals, one row a sample."""
+        ends = np.zeros((1, self.interval_size)), np.ones((1, self.interval_size))
+        lower = self.values(xi, ends[0], at)
+        return lower, self.values(xi, ends[1], at) if self.interval_size else lower
+
+    def envelope(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        """Limits that hold for all the samples at once. They may be wider than need be."""
+        lower, upper = self.limits(xi, at)
+        return lower.min(axis=0), upper.max(axis=0)
+
+    def describe(self) -> str | None:
+        """What a reader of sampled results should know about this parameter."""
+        return None
+
+    def reset(self) -> None:
+        """Put the nominal value back: the mean, and the midpoint of every interval."""
+        self.assign(self.values(None, np.full((1, self.interval_size), 0.5))[0])
+
+
+def between(lower: Any, upper: Any, t: Any) -> Array:
+    """Interpolate so that both ends, and an interval of no width, are met exactly."""
+    return np.where(t == 1, upper, lower + (upper - lower) * t)

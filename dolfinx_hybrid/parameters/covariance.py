@@ -1,0 +1,171 @@
+"""The correlation matrix of a mesh's cells, applied without being formed on a large mesh.
+
+Each operator has `apply(v)`, which takes and returns one number for each owned cell.
+"""
+
+import itertools
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import fft, sparse
+
+from .._parallel import chunks, collective, gathered, own_share, total
+from .._typing import Array
+from .cells import Cells
+from .correlations import Kernel, Stationary
+
+# Nodes of the auxiliary grid, and points of a kernel matrix, at the first level of resolution.
+_GRID_NODES = 2**16
+_MATRIX_POINTS = 4096
+
+
+class Operator(Protocol):
+    def apply(self, v: Array) -> Array:
+        """Multiply by the correlation matrix. Collective."""
+
+
+def resolution(terms: int) -> int:
+    """The factor by which an expansion of so many terms needs more auxiliary points."""
+    return 1 if terms <= 128 else 4 if terms <= 512 else 16
+
+
+def correlation_operator(cells: Cells, kernel: Kernel, refinement: int) -> Operator:
+    """Choose the cheapest operator that resolves the mesh. Collective."""
+    most = int(_MATRIX_POINTS * np.sqrt(refinement))
+    if cells.map.size_global <= most:
+        return _AmongCells(cells, kernel)
+    if isinstance(kernel, Stationary):
+        # Modes oscillate faster along an axis of short correlation.
+        scale = np.sqrt(np.broadcast_to(kernel.length, cells.centres.shape[1:]))
+        grid = _Grid(cells, scale, _GRID_NODES * refinement)
+        # A thin structure in a large box leaves the grid almost empty.
+        if len(grid.shape) == 1 or len(grid.used_nodes()) > min(most, 0.1 * grid.size):
+            return _ByFFT(grid, kernel)
+    return _AmongNodes(_finest_grid(cells, most), kernel)
+
+
+class _Grid:
+    """A regular grid around the mesh, and multilinear interpolation from it to the cells."""
+
+    def __init__(self, cells: Cells, scale: Array, nodes: float):
+        self.comm = cells.comm
+        self.origin, high = cells.box
+        extent = high - self.origin
+        self.axes = np.flatnonzero(extent > 1e-9 * extent.max())
+        intervals = _divisions((extent / scale)[self.axes], nodes)
+        self.shape = tuple(intervals + 1)
+        self.size = int(np.prod(self.shape))
+        self.spacing = extent[self.axes] / intervals
+
+        position = (cells.centres[: cells.owned] - self.origin)[:, self.axes] / self.spacing
+        below = np.clip(position.astype(int), 0, intervals - 1)
+        fraction = position - below
+        corners = list(itertools.product((0, 1), repeat=len(self.axes)))
+        self.nodes = np.column_stack(
+            [np.ravel_multi_index((below + c).T, self.shape) for c in corners]
+        )
+        self.weights = np.column_stack(
+            [np.where(c, fraction, 1 - fraction).prod(axis=1) for c in corners]
+        )
+        # Round-off must not decide which nodes are in use.
+        self.weights[self.weights < 1e-9] = 0
+
+    def used_nodes(self) -> Array:
+        """The nodes that any cell draws on. Collective."""
+        return np.unique(gathered(self.comm, np.unique(self.nodes[self.weights > 0])))
+
+    def interpolation(self, used: Array | None = None) -> sparse.csr_array:
+        """The matrix from all nodes, or from the `used` ones, to the owned cells."""
+        rows, places = np.nonzero(self.weights)
+        columns = self.nodes[rows, places]
+        if used is not None:
+            columns = used.searchsorted(columns)
+        return sparse.csr_array(
+            (self.weights[rows, places], (rows, columns)),
+            shape=(len(self.nodes), self.size if used is None else len(used)),
+        )
+
+    def offsets(self, steps: Array) -> Array:
+        """Turn numbers of steps along the grid's axes into vectors."""
+        vectors = np.zeros((len(steps), len(self.origin)))
+        vectors[:, self.axes] = steps * self.spacing
+        return vectors
+
+
+def _divisions(lengths: Array, nodes: float) -> Array:
+    """Divide each length with about one spacing, into about `nodes` nodes in all."""
+    spacings = lengths.max() / np.geomspace(1, nodes, 2000)[:, None]
+    divisions = np.ceil(lengths / spacings - 1e-6)
+    return divisions[np.prod(divisions + 1, axis=1) <= nodes][-1].astype(int)
+
+
+def _finest_grid(cells: Cells, most: int) -> _Grid:
+    """The finest grid on which the mesh uses at most `most` nodes."""
+    scale, nodes = np.ones(cells.centres.shape[1]), float(most)
+    grid = _Grid(cells, scale, nodes)
+    for _ in range(12):
+        nodes *= max(1.2, most / len(grid.used_nodes()))
+        finer = _Grid(cells, scale, nodes)
+        if len(finer.used_nodes()) > most or nodes > 1e14:
+            break
+        grid = finer
+    return grid
+
+
+class _ByFFT:
+    """Spread to the grid, convolve with the kernel, and interpolate back."""
+
+    def __init__(self, grid: _Grid, kernel: Kernel):
+        self._comm, self._shape = grid.comm, grid.shape
+        self._interpolation = grid.interpolation()
+        self._padded = [fft.next_fast_len(2 * n, real=True) for n in grid.shape]
+        steps = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self._padded), indexing="ij")
+        lags = grid.offsets(np.column_stack([step.ravel() for step in steps]))
+        values = kernel(lags, np.zeros_like(lags[:1])).reshape(self._padded)
+        for axis in range(values.ndim):
+            # Interpolating twice blurs the kernel by a sixth of its second difference.
+            values = values - (np.roll(values, 1, axis) - 2 * values + np.roll(values, -1, axis)) / 6
+        self._spectrum = fft.rfftn(values).real
+
+    def apply(self, v: Array) -> Array:
+        spread = total(self._comm, v @ self._interpolation).reshape(self._shape)
+        convolved = fft.irfftn(fft.rfftn(spread, self._padded) * self._spectrum, self._padded)
+        return self._interpolation @ convolved[tuple(map(slice, self._shape))].ravel()
+
+
+def _kernel_rows(comm: MPI.Comm, kernel: Kernel, rows: Array, columns: Array) -> Array:
+    matrix = np.empty((len(rows), len(columns)))
+    with collective(comm):
+        for part in chunks(len(rows), 8 * len(columns)):
+            matrix[part] = kernel(rows[part], columns)
+        if not np.isfinite(matrix).all():
+            raise ValueError("The correlation is NaN or infinite for some points near the mesh.")
+    return matrix
+
+
+class _AmongCells:
+    """On a small mesh, each rank keeps the rows of its own cells."""
+
+    def __init__(self, cells: Cells, kernel: Kernel):
+        self._comm, centres = cells.comm, cells.centres[: cells.owned]
+        self._rows = _kernel_rows(self._comm, kernel, centres, gathered(self._comm, centres))
+
+    def apply(self, v: Array) -> Array:
+        return self._rows @ gathered(self._comm, v)
+
+
+class _AmongNodes:
+    """Spread to the grid nodes in use, multiply by the kernel among them, and interpolate back."""
+
+    def __init__(self, grid: _Grid, kernel: Kernel):
+        self._comm, used = grid.comm, grid.used_nodes()
+        self._interpolation = grid.interpolation(used)
+        points = grid.origin + grid.offsets(np.column_stack(np.unravel_index(used, grid.shape)))
+        own = points[own_share(self._comm, len(points))]
+        self._rows = _kernel_rows(self._comm, kernel, own, points)
+
+    def apply(self, v: Array) -> Array:
+        spread = total(self._comm, v @ self._interpolation)
+        return self._interpolation @ gathered(self._comm, self._rows @ spread)

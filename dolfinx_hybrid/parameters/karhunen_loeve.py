@@ -1,0 +1,191 @@
+"""Karhunen-Loève expansions: the leading eigenpairs of a correlation on a mesh."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from .._parallel import collective, gathered, require_memory, total
+from .._typing import Array
+from .cells import Cells
+from .correlations import Kernel, Stationary, as_kernel, require_semidefinite
+from .covariance import Operator, correlation_operator, resolution
+
+_DEFAULT_VARIANCE, _DEFAULT_TERMS = 0.95, 100
+_REPEATED = 1e-6  # eigenvalues that differ by less than this share count as one
+_NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are round-off
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Eigenvalues, descending, and their modes: one column each, orthonormal over the domain."""
+
+    eigenvalues: Array
+    modes: Array
+    measure: float
+
+    @property
+    def captured_variance(self) -> float:
+        """The share of the variance, averaged over the domain, that these terms hold."""
+        return min(1.0, float(self.eigenvalues.sum() / self.measure))
+
+    def truncated(self, terms: int) -> "Expansion":
+        """The first terms."""
+        return Expansion(self.eigenvalues[:terms], self.modes[:, :terms], self.measure)
+
+
+def expand(
+    cells: Cells, correlation: Any, terms: int | None, variance: float | None, title: str
+) -> Expansion:
+    """Expand to a number of `terms` or to a share of the `variance`. Collective."""
+    size = cells.map.size_global
+    if terms is not None and terms > size:
+        raise ValueError(
+            f"{title}: {terms} terms were asked for, but the mesh has only {size} cells. Use "
+            "fewer terms or a finer mesh."
+        )
+    some = cells.noise()[: cells.owned, 0] < 400 / size
+    points = gathered(cells.comm, cells.centres[: cells.owned][some])
+    with collective(cells.comm):
+        kernel = as_kernel(correlation, points, title)
+    _warn_if_coarse(cells, kernel, title)
+
+    def leading(count: int) -> Expansion:
+        key = correlation if isinstance(correlation, Stationary) else id(correlation)
+        known = cells.shared.get((key, resolution(count)))
+        if known is None or len(known[0].eigenvalues) < count:
+            # The correlation is kept so that its id stays its own.
+            known = _solve(cells, kernel, count, title), correlation
+            cells.shared[key, resolution(count)] = known
+        return known[0].truncated(count)
+
+    if terms is not None:
+        return leading(terms)
+    most = size if variance else min(size, _DEFAULT_TERMS)
+    wanted = (variance or _DEFAULT_VARIANCE) - 1e-10
+    expansion = leading(min(16, most))
+    while expansion.captured_variance < wanted and len(expansion.eigenvalues) < most:
+        if expansion.eigenvalues[-1] <= _NEGLIGIBLE * expansion.eigenvalues[0]:
+            break
+        expansion = leading(min(2 * len(expansion.eigenvalues), most))
+    if expansion.captured_variance < wanted:
+        warnings.warn(
+            f"{title}: {len(expansion.eigenvalues)} terms capture only "
+            f"{expansion.captured_variance:.2%} of the variance. Choose the truncation by terms=.",
+            stacklevel=3,
+        )
+    shares = np.cumsum(expansion.eigenvalues) / expansion.measure
+    return expansion.truncated(int(np.searchsorted(shares, wanted)) + 1)
+
+
+def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
+    """Look at the correlation across the cells that are longest along each axis."""
+    nodes = cells.nodes(slice(cells.owned))[..., : cells.centres.shape[1]]
+    longest = np.ptp(nodes, axis=1).argmax(axis=0) if cells.owned else []
+    with collective(cells.comm):
+        least = min((kernel(nodes[cell], nodes[cell]).min() for cell in longest), default=1.0)
+    if (least := min(cells.comm.allgather(least))) < 0.45:
+        warnings.warn(
+            f"{title}: the cells are too coarse for the correlation length: across one of them "
+            f"the correlation falls to {least:.2f}. Refine the mesh to at most half that length.",
+            stacklevel=4,
+        )
+
+
+class _Shell:
+    """W^½ C W^½ for SLEPc, with W the cells' shares of the domain and C their correlations."""
+
+    def __init__(self, operator: Operator, root: Array):
+        self._operator, self._root = operator, root
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._root * self._operator.apply(self._root * x.array_r)
+
+
+def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
+    comm, size = cells.comm, cells.map.size_global
+    require_memory(
+        comm,
+        5.0 * (terms + 10) * cells.count + 12.0 * terms**2,
+        f"{title}: {terms} terms on {size} cells",
+        "Use fewer terms, a lower share of the variance, or more nodes.",
+    )
+    measure = float(total(comm, cells.measures[: cells.owned].sum()))
+    root = np.sqrt(cells.measures[: cells.owned] / measure)
+    shell = _Shell(correlation_operator(cells, kernel, resolution(terms)), root)
+    matrix = PETSc.Mat().createPython([(cells.owned, size)] * 2, shell, comm=comm)
+    try:
+        values, vectors = _leading_eigenpairs(matrix, terms, title)
+    finally:
+        matrix.destroy()
+    require_semidefinite(values, title)
+    _orient(cells, values, vectors, root, terms)
+    modes = np.zeros((cells.count, terms))
+    np.divide(vectors[:, :terms], np.sqrt(measure) * root[:, None], out=modes[: cells.owned])
+    return Expansion(measure * np.maximum(values[:terms], 0), cells.accumulate(modes), measure)
+
+
+def _leading_eigenpairs(matrix: Any, terms: int, title: str) -> tuple[Array, Array]:
+    """At least `terms` eigenpairs, with every copy of each repeated eigenvalue among them."""
+    size = matrix.getSize()[0]
+    dense = size <= max(100, 3 * terms)
+    values, vectors = _eigenpairs(matrix, size if dense else terms + 2, [], title)
+    # A Krylov method can miss copies, so look again in what is left, until nothing more turns up.
+    while len(values) < min(size, 2 * terms + 20):
+        sizes = np.sort(np.abs(values))[::-1]
+        more, more_vectors = _eigenpairs(matrix, 1, vectors, title)
+        values, vectors = values + more, vectors + more_vectors
+        if abs(more[0]) < max(sizes[terms - 1] * (1 - _REPEATED), sizes[0] * _NEGLIGIBLE):
+            break
+    order = np.argsort(values)[::-1]
+    return np.array(values)[order], np.column_stack([vectors[i] for i in order])
+
+
+def _eigenpairs(
+    matrix: Any, count: int, known: list[Array], title: str
+) -> tuple[list[float], list[Array]]:
+    comm, size = matrix.comm, matrix.getSize()[0]
+    solver, work = SLEPc.EPS().create(comm), matrix.createVecRight()
+    deflation = [PETSc.Vec().createWithArray(v, (len(v), size), comm=comm) for v in known]
+    try:
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setType("lapack" if count == size else "krylovschur")
+        solver.setDimensions(count, min(size - len(known), max(2 * count, 30)))
+        # All eigenvalues sum to 1, and the smallest have no relative accuracy to give.
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        solver.setTolerances(1e-14, 500)
+        solver.setDeflationSpace(deflation)
+        work.array[:] = np.random.default_rng([comm.rank, len(known)]).normal(size=work.local_size)
+        solver.setInitialSpace(work)
+        solver.solve()
+        if solver.getConverged() < count:
+            raise RuntimeError(
+                f"{title}: the Karhunen-Loève eigensolver did not converge. The correlation "
+                "length may be far smaller than the cells."
+            )
+        values, vectors = [], []
+        for i in range(count):
+            values.append(solver.getEigenpair(i, work).real)
+            vectors.append(work.array.copy())
+        return values, vectors
+    finally:
+        for item in (solver, work, *deflation):
+            item.destroy()
+
+
+def _orient(cells: Cells, values: Array, vectors: Array, root: Array, terms: int) -> None:
+    """Fix signs, and rotations among equal eigenvalues, by a rule that ignores the partition.
+
+    Within each group, the modes are the projections of fixed patterns, orthonormalised in turn.
+    """
+    starts = np.flatnonzero(np.r_[True, values[1:] < values[:-1] * (1 - _REPEATED), True])
+    groups = [slice(a, b) for a, b in zip(starts[:-1], starts[1:], strict=True) if a < terms]
+    patterns = cells.noise(max(g.stop - g.start for g in groups))[: cells.owned] - 0.4
+    overlaps = total(cells.comm, vectors.T @ (root[:, None] * patterns))
+    for group in groups:
+        q, r = np.linalg.qr(overlaps[group, : group.stop - group.start])
+        vectors[:, group] = vectors[:, group] @ (q * np.copysign(1, np.diag(r)))

@@ -1,0 +1,167 @@
+"""Gaussian and lognormal random fields."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of, positive, whole_number
+from .._parallel import limited_threads
+from .._typing import Array, Selection
+from .field import Field, TaggedField
+from .karhunen_loeve import expand
+from .sources import Distributed, Numbers, Stack
+
+
+class RandomField(Field):
+    """A random field, as a truncated Karhunen-Loève expansion. Collective.
+
+    With g = Σ √λ_k φ_k ξ_k, a Gaussian field is mean + std·g. A lognormal one is exp(m + s·g),
+    where s² = ln(1 + std²/mean²) and m = ln(mean) − s²/2.
+
+    Args:
+        mesh: The mesh.
+        mean, std: Those of the field itself, before truncation: each a number, a callable of
+            `x`, a UFL expression or a Function.
+        correlation: That of the underlying Gaussian field, such as `Exponential(length)`, or a
+            callable of two arrays of points.
+        distribution: "gaussian" or "lognormal".
+        terms: The number of terms to keep.
+        variance: The share of the variance to keep, in place of `terms`. With neither, 95 % is
+            kept, in at most 100 terms.
+        name: Its name in results and messages.
+
+    Attributes:
+        eigenvalues: The λ_k that were kept. All of them would sum to the domain's measure.
+        captured_variance: The share of the variance that they hold.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        mean: Any,
+        std: Any,
+        correlation: Any,
+        distribution: str = "gaussian",
+        terms: int | None = None,
+        variance: float | None = None,
+        name: str | None = None,
+    ):
+        super().__init__(mesh, name, "RandomField")
+        title = self.title
+        self.distribution = one_of(distribution, ("gaussian", "lognormal"), f"{title}: distribution")
+        if terms is not None and variance is not None:
+            raise ValueError(f"{title}: give terms or variance, not both.")
+        if terms is not None:
+            whole_number(terms, f"{title}: terms")
+        if variance is not None and positive(variance, f"{title}: variance") > 1:
+            raise ValueError(f"{title}: variance is the share to keep, at most 1, not {variance}.")
+        self._read_moments(mean, std)
+        with limited_threads():
+            expansion = expand(self.cells, correlation, terms, variance, title)
+        self.correlation, self._modes = correlation, expansion.modes
+        self.eigenvalues = expansion.eigenvalues.copy()
+        self.captured_variance = expansion.captured_variance
+        self.terms = self.random_size = len(self.eigenvalues)
+        self._amplitudes = np.sqrt(self.eigenvalues)
+        self.reset()
+
+    def _read_moments(self, mean: Any, std: Any) -> None:
+        self._mean = self.cells.averages(mean, f"{self.title}: mean")
+        self._std = self.cells.averages(std, f"{self.title}: std")
+        self.cells.require(
+            self._std >= 0,
+            f"{self.title}: the standard deviation std is negative",
+            lambda cell: f"{self._std[cell]:.6g}. Give zero or more.",
+        )
+        if self.distribution == "lognormal":
+            self.cells.require(
+                self._mean > 0,
+                f"{self.title}: a lognormal field needs a positive mean, but it is not positive",
+                lambda cell: f"{self._mean[cell]:.6g}. Give the mean of the field, not of its log.",
+            )
+
+    @staticmethod
+    def by_tag(mesh: Any, tags: Any, distribution: Any, name: str | None = None) -> "RandomField":
+        """One independent random number for each cell tag: a member, a region. Collective.
+
+        `distribution` is one distribution as `RandomVariable` takes, or a dict of them by tag.
+        """
+        return _TaggedRandomField(mesh, tags, distribution, name)
+
+    @property
+    def modes(self) -> Sequence[Any]:
+        """The φ_k as Functions, orthonormal over the domain. Taking one is collective."""
+        return _Modes(self)
+
+    def realize(self, xi: Any) -> "RandomField":
+        """Take the values for one standard normal number a term, and return the field."""
+        xi = np.asarray(xi, dtype=float)
+        if xi.shape != (self.random_size,) or not np.isfinite(xi).all():
+            raise ValueError(
+                f"{self.title}: realize takes {self.random_size} finite numbers, one for each "
+                f"term, but got shape {xi.shape}."
+            )
+        self.assign(self.values(xi[None], np.full((1, self.interval_size), 0.5))[0])
+        return self
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        if xi is None:
+            return self._mean[None, at]
+        return self._transformed((xi * self._amplitudes) @ self._modes[at].T, at)
+
+    def _transformed(self, g: Array, at: Selection) -> Array:
+        mean, std = self._mean[at], self._std[at]
+        if self.distribution == "gaussian":
+            return mean + std * g
+        s2 = np.log1p((std / mean) ** 2)
+        return mean * np.exp(np.sqrt(s2) * g - s2 / 2)
+
+    @cached_property
+    def _spread(self) -> Array:
+        """The standard deviation of g in each cell."""
+        return np.sqrt(np.einsum("ck,ck,k->c", self._modes, self._modes, self.eigenvalues))
+
+    def envelope(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        if xi is None or len(xi) <= 64:
+            return super().envelope(xi, at)
+        # By the Cauchy-Schwarz inequality, without forming a value for each sample and cell.
+        reach = np.linalg.norm(xi, axis=1).max() * self._spread[at]
+        return self._transformed(-reach, at), self._transformed(reach, at)
+
+    def describe(self) -> str | None:
+        return (
+            f"{self.title}: {self.terms} terms capture {self.captured_variance:.1%} of the variance."
+        )
+
+
+class _Modes(Sequence[Any]):
+    """Functions made on request: each holds MPI communicators, of which there are few."""
+
+    def __init__(self, field: RandomField):
+        self._field = field
+
+    def __len__(self) -> int:
+        return self._field.terms
+
+    def __getitem__(self, index: Any) -> Any:
+        k, field = range(len(self))[index], self._field
+        if isinstance(k, range):
+            return [self[i] for i in k]
+        return field.cells.function(field._modes[:, k], f"{field.name} mode {k + 1}")
+
+
+class _TaggedRandomField(TaggedField, RandomField):
+    def __init__(self, mesh: Any, tags: Any, distribution: Any, name: str | None):
+        Field.__init__(self, mesh, name, "RandomField")
+        places = self._read_tags(tags)
+        given = self._for_each_tag(distribution, "distribution")
+        sources: dict[int, Numbers] = {}
+        for tag, one in zip(self.tags, given, strict=True):
+            if id(one) not in sources:
+                sources[id(one)] = Distributed(one, f"{self.title}, tag {tag}")
+            if sources[id(one)].entries != 1:
+                raise ValueError(f"{self.title}: the distribution of tag {tag} must be scalar.")
+        self.distribution, self.captured_variance = distribution, 1.0
+        self._draw_on(Stack([sources[id(one)] for one in given]), places)

@@ -1,0 +1,182 @@
+"""Uncertain numbers that belong to no mesh. Variables and tagged fields draw on them."""
+
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Selection
+from .base import Parameter, between
+
+
+class Numbers(Parameter):
+    """A few uncertain numbers, the same on every rank."""
+
+    shape: tuple[int, ...]
+    comm = MPI.COMM_SELF
+
+    def assign(self, values: Array) -> None:
+        self.value = values.reshape(self.shape)
+
+
+class Intervals(Numbers):
+    """Independent intervals."""
+
+    def __init__(self, lower: Any, upper: Any, title: str, labels: list[str] | None = None):
+        try:
+            ends = np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{title}: the bounds must be numbers, or arrays of one shape ({error})."
+            ) from None
+        self.shape = ends[0].shape
+        self.lower, self.upper = (end.flatten() for end in ends)
+        self.entries = self.interval_size = self.lower.size
+        if not self.entries:
+            raise ValueError(f"{title}: the bounds are empty.")
+        for i, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
+            where = f" for {labels[i]}" if labels else f" in entry {i}" if self.shape else ""
+            if not np.isfinite([low, high]).all():
+                raise ValueError(
+                    f"{title}: a bound is NaN or infinite{where}: [{low:g}, {high:g}]. "
+                    "Give finite bounds."
+                )
+            if low > high:
+                raise ValueError(
+                    f"{title}: lower exceeds upper{where}: {low:g} > {high:g}. Swap the bounds."
+                )
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        return between(self.lower, self.upper, t)[:, at]
+
+    def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
+        return gradient * (self.upper - self.lower)
+
+
+class Distributed(Numbers):
+    """Numbers from a chaospy distribution, which may be joint, or a frozen scipy.stats one."""
+
+    def __init__(self, distribution: Any, title: str):
+        self.distribution = distribution
+        self._from_scipy = hasattr(distribution, "isf") and hasattr(distribution, "dist")
+        if not self._from_scipy and not hasattr(distribution, "inv"):
+            raise TypeError(
+                f"{title}: expected a chaospy distribution or a frozen scipy.stats one, such as "
+                f"chaospy.Normal(1, 0.1) or scipy.stats.norm(1, 0.1), not {distribution!r}. For a "
+                "vector, use a joint chaospy distribution."
+            )
+        self.entries = self.random_size = 1 if self._from_scipy else len(distribution)
+        self.shape = (self.entries,) if self.entries > 1 else ()
+        self._certain = _point_mass(distribution)
+        self.mean = self._checked_mean(title)
+
+    def _checked_mean(self, title: str) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                low, high = self.quantiles(np.outer([-1.0, 1.0], np.ones(self.entries)))
+                mean = np.ravel(self._mean())
+        except (AssertionError, ValueError) as error:
+            raise ValueError(f"{title}: the distribution is not valid: {error}") from error
+        if not np.isfinite([low, high]).all() or (self.entries == 1 and low > high):
+            raise ValueError(
+                f"{title}: the distribution is not valid. Check for a negative standard "
+                "deviation or scale, and for NaN among its parameters."
+            )
+        if mean.size != self.entries or not np.isfinite(mean).all():
+            raise ValueError(
+                f"{title}: the distribution has no finite mean to serve as its nominal value. "
+                "Truncate it."
+            )
+        return mean
+
+    def _mean(self) -> Any:
+        if self._certain is not None:
+            return self._certain
+        if self._from_scipy:
+            return self.distribution.mean()
+        import chaospy  # slow to import, and already loaded by whoever made the distribution
+
+        try:
+            return chaospy.E(self.distribution)
+        except (chaospy.UnsupportedFeature, chaospy.StochasticallyDependentError):
+            return self.distribution.sample(2**16, rule="sobol").mean(axis=-1)
+
+    def quantiles(self, xi: Array) -> Array:
+        """Map standard normal numbers to values, by the inverse Rosenblatt transform."""
+        if self._certain is not None:
+            return np.full(xi.shape, self._certain)
+        if self._from_scipy:  # the upper tail keeps its digits only as a survival probability
+            tail = special.ndtr(-np.abs(xi))
+            return np.where(xi > 0, self.distribution.isf(tail), self.distribution.ppf(tail))
+        probability = np.clip(special.ndtr(xi.T), 1e-300, 1 - 1e-16)
+        return np.reshape(self.distribution.inv(probability), xi.T.shape).T.astype(float)
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        return (self.mean[None] if xi is None else self.quantiles(xi))[:, at]
+
+
+def _point_mass(distribution: Any) -> float | None:
+    """The certain value that users mean by a scale of zero, which both libraries refuse."""
+    if hasattr(distribution, "kwds"):
+        positional = distribution.args[distribution.dist.numargs :]
+        given = dict(zip(("loc", "scale"), positional, strict=False)) | distribution.kwds
+        location = given.get("loc", 0.0)
+    else:
+        given = getattr(distribution, "_parameters", {})
+        location = given.get("shift")
+    scale = given.get("scale")
+    plain = all(isinstance(x, Real | np.ndarray) and np.size(x) == 1 for x in (location, scale))
+    return float(np.ravel(location)[0]) if plain and scale == 0 else None
+
+
+class Stack(Numbers):
+    """Independent sources side by side."""
+
+    def __init__(self, sources: list[Numbers]):
+        self.sources = sources
+        self.entries = sum(source.entries for source in sources)
+        self.shape = (self.entries,)
+        self.random_size = sum(source.random_size for source in sources)
+        self.interval_size = sum(source.interval_size for source in sources)
+        self.increasing = all(source.increasing for source in sources)
+
+    def _parts(self, array: Array | None, size: str) -> list[Any]:
+        if array is None:
+            return [None] * len(self.sources)
+        ends = np.cumsum([getattr(source, size) for source in self.sources])
+        return np.split(array, ends[:-1], axis=1)
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        parts = self._parts(xi, "random_size"), self._parts(t, "interval_size")
+        columns = [s.values(*own) for s, *own in zip(self.sources, *parts, strict=True)]
+        rows = max(map(len, columns))
+        return np.hstack([np.broadcast_to(c, (rows, c.shape[1])) for c in columns])[:, at]
+
+
+class Drawing(Parameter):
+    """A parameter whose entry i takes the value number `pick[i]` of a source."""
+
+    def _draw_on(self, source: Numbers, pick: Array) -> None:
+        self.source, self._pick = source, pick
+        self.entries = len(pick)
+        self.random_size, self.interval_size = source.random_size, source.interval_size
+        self.increasing = source.increasing
+        self.reset()
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        return self.source.values(xi, t)[:, self._pick[at]]
+
+    def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        lower, upper = self.source.limits(xi)
+        return lower[:, self._pick[at]], upper[:, self._pick[at]]
+
+    def envelope(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        lower, upper = self.source.envelope(xi)
+        return lower[self._pick[at]], upper[self._pick[at]]
+
+    def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
+        summed = [np.bincount(self._pick, row, self.source.entries) for row in gradient]
+        return self.source.pullback(xi, t, np.array(summed, dtype=float))

@@ -1,0 +1,54 @@
+"""Uncertain variables: Constants that stand anywhere in a form or a Dirichlet condition."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._typing import Array
+from .sources import Distributed, Drawing, Intervals, Numbers
+
+
+class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of first bases
+    """A Constant that takes its value from a source of uncertain numbers."""
+
+    def __init__(self, mesh: Any, source: Numbers):
+        fem.Constant.__init__(self, mesh, np.zeros(source.shape))
+        self.mesh, self.comm = mesh, mesh.comm
+        self._draw_on(source, np.arange(source.entries))
+
+    def assign(self, values: Array) -> None:
+        self.value = values.reshape(self.ufl_shape)
+
+
+class IntervalVariable(Variable):
+    """A number of which only the limits are known.
+
+    Args:
+        mesh: The mesh of the forms it will stand in.
+        lower, upper: Its limits. Arrays give a vector of independent intervals.
+        name: Its name in results and messages.
+    """
+
+    def __init__(self, mesh: Any, lower: Any, upper: Any, name: str | None = None):
+        self._identify(name, "IntervalVariable")
+        source = Intervals(lower, upper, self.title)
+        super().__init__(mesh, source)
+        self.lower = source.lower.reshape(source.shape)[()]
+        self.upper = source.upper.reshape(source.shape)[()]
+
+
+class RandomVariable(Variable):
+    """A number with a known distribution.
+
+    Args:
+        mesh: The mesh of the forms it will stand in.
+        distribution: A chaospy distribution or a frozen scipy.stats one. A joint chaospy
+            distribution gives a vector, whose components may be dependent.
+        name: Its name in results and messages.
+    """
+
+    def __init__(self, mesh: Any, distribution: Any, name: str | None = None):
+        self._identify(name, "RandomVariable")
+        super().__init__(mesh, Distributed(distribution, self.title))
+        self.distribution = distribution

@@ -1,0 +1,204 @@
+"""Users' forms as PETSc matrices on the unknowns that no Dirichlet condition fixes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._parallel import total
+from .._typing import Array
+from ..forms.admissibility import require_admissible, require_no_negative_cell
+from ..forms.definiteness import Shares
+from ..forms.separation import NotSeparable, parameters_in
+from ..forms.terms import SeparatedForm, Term
+from ..parameters.cells import Cells, accumulated
+from ..parameters.inputs import Inputs
+
+_KINDS = ("a scalar form", "a linear form", "a bilinear form")
+
+
+def require_form(form: Any, rank: int, label: str) -> None:
+    """Refuse anything but a UFL form of this many arguments."""
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{label} must be {_KINDS[rank]} in UFL, not {type(form).__name__}.")
+    if len(form.arguments()) != rank:
+        raise ValueError(
+            f"{label} must be {_KINDS[rank]}, with {rank} trial and test functions, but it has "
+            f"{len(form.arguments())}."
+        )
+
+
+def inputs_of(mesh: Any, *forms: Any) -> Inputs:
+    """The parameters in some forms or expressions, which must all be on this mesh."""
+    parameters = parameters_in(*forms)
+    for p in parameters:
+        if p.mesh is not mesh:
+            raise ValueError(
+                f"{p.title} was made on another mesh than the problem's. Make it on the mesh "
+                "of the forms."
+            )
+    return Inputs(parameters, mesh.comm)
+
+
+class Unknowns:
+    """A space's unknowns, in two layouts with one column a vector.
+
+    *Local* arrays have a row for each unknown on this rank, ghosts included. *Free* arrays have
+    a row for each owned unknown that no Dirichlet condition fixes.
+    """
+
+    def __init__(self, space: Any, bcs: Sequence[Any]):
+        self.space, self.comm = space, space.mesh.comm
+        self._map, self._block = space.dofmap.index_map, space.dofmap.index_map_bs
+        self.owned = self._map.size_local * self._block
+        self.size = self.owned + self._map.num_ghosts * self._block
+        fixed = np.zeros(self.size)
+        for bc in bcs:
+            if not hasattr(bc, "dof_indices"):
+                raise TypeError(f"bcs must hold Dirichlet conditions, not {type(bc).__name__}.")
+            if not space._cpp_object.contains(bc.function_space):
+                raise ValueError("A Dirichlet condition belongs to another space than the forms.")
+            fixed[bc.dof_indices()[0]] = 1
+        self.free = np.flatnonzero(self.accumulate(fixed)[: self.owned] == 0)
+        self.count = self.comm.allreduce(len(self.free))
+        numbers = self.free + self._map.local_range[0] * self._block
+        self.index_set = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), self.comm)
+
+    def accumulate(self, parts: Array) -> Array:
+        """Add the ranks' parts of local arrays. Collective."""
+        return accumulated(self._map, parts, self._block)
+
+    def restrict(self, parts: Array) -> Array:
+        """Add the ranks' parts of local arrays, and keep the free rows. Collective."""
+        return self.accumulate(parts)[self.free]
+
+    def extend(self, free: Array) -> Array:
+        """The local array that is zero on the fixed unknowns. Collective."""
+        local = np.zeros((self.size, *free.shape[1:]))
+        local[self.free] = free
+        return self.accumulate(local)
+
+    def matrix_of(self, dofs: Array, tensors: Array) -> Any:
+        """Assemble matrices on rows of local unknowns, and keep the free part. Collective."""
+        blocks, within = np.divmod(dofs.ravel(), self._block)
+        numbers = (self._map.local_to_global(blocks) * self._block + within).reshape(dofs.shape)
+        rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+        whole = PETSc.Mat().create(self.comm)
+        whole.setSizes([(self.owned, None)] * 2)
+        whole.setType("aij")
+        whole.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
+        whole.setValuesCOO(tensors.ravel())
+        return whole.createSubMatrix(self.index_set, self.index_set)
+
+    def probes(self) -> Array:
+        """Two local vectors of random numbers. Collective."""
+        return self.extend(np.random.default_rng(self.comm.rank).normal(size=(len(self.free), 2)))
+
+
+def multiply(matrix: Any, vectors: Array) -> Array:
+    """A PETSc matrix times each column of an array of this rank's rows. Collective."""
+    x, y = matrix.createVecs()
+    result = np.empty(vectors.shape, order="F")
+    for j in range(vectors.shape[1]):
+        x.array[:] = vectors[:, j]
+        matrix.mult(x, y)
+        result[:, j] = y.array_r
+    x.destroy(), y.destroy()
+    return result
+
+
+def diagonal(matrix: Any) -> Array:
+    """This rank's part of a PETSc matrix's diagonal. Collective."""
+    vector = matrix.getDiagonal()
+    values = vector.array.copy()
+    vector.destroy()
+    return values
+
+
+class Operator:
+    """A bilinear form, compiled once, and its matrix, refilled in place. Collective.
+
+    Attributes:
+        whole: The matrix on all unknowns.
+        matrix: The matrix on the free unknowns, once assembled.
+    """
+
+    def __init__(self, form: Any, unknowns: Unknowns, label: str):
+        self.form, self.unknowns, self.label = form, unknowns, label
+        self.compiled = fem.form(form)
+        self.whole = dolfinx.fem.petsc.create_matrix(self.compiled)
+        self.matrix: Any = None
+        self._separated: SeparatedForm | None = None
+        self._watch_cells = False
+
+    def _fill(self) -> None:
+        self.whole.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.whole, self.compiled)
+        if self.matrix is None:  # a factorisation needs a diagonal entry in every row
+            self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            rows = np.arange(self.unknowns.owned, dtype=PETSc.IntType)[:, None]
+            self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
+        self.whole.assemble()
+
+    def assemble(self) -> Any:
+        """The matrix on the free unknowns at the parameters' present values."""
+        self._fill()
+        free = self.unknowns.index_set
+        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
+            raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
+        if self._watch_cells:
+            require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
+        return self.matrix
+
+    def admissible_shares(self, inputs: Inputs, xi: Array | None) -> Shares:
+        """The cells' shares, checked for the samples and intervals. It moves the parameters.
+
+        Raises:
+            NotSeparable: If the form has no such shares. Each assembly is then checked instead.
+        """
+        self._watch_cells = True
+        shares = Shares(self.terms(inputs), Cells.of(self.unknowns.space.mesh))
+        self._watch_cells = False
+        require_admissible(shares, inputs, xi, self.label)
+        return shares
+
+    def is_symmetric(self) -> bool:
+        """Whether the assembled matrix is, up to round-off."""
+        size = np.abs(diagonal(self.matrix))
+        weights = np.divide(1, np.sqrt(size), out=np.zeros_like(size), where=size > 0)
+        probes = self.unknowns.probes()[self.unknowns.free]
+        # Once as it is, and once with every unknown counting alike, whatever its unit.
+        for x in (probes, probes * weights[:, None]):
+            terms = x[:, ::-1] * multiply(self.matrix, x)
+            skew, scale = total(self.unknowns.comm, [np.sum(terms @ [1, -1]), np.sum(terms**2)])
+            if abs(skew) > 1e-9 * np.sqrt(scale):
+                return False
+        return True
+
+    def terms(self, inputs: Inputs) -> list[Term]:
+        """The form's separated terms, checked against its matrix. It moves the parameters.
+
+        Raises:
+            NotSeparable: If the form has no such terms.
+        """
+        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
+        terms, t = self._separated.terms(), inputs.scattered(1)
+        inputs.set(None, t[0])
+        self._fill()
+        x, owned = self.unknowns.probes(), self.unknowns.owned
+        expected = x[:owned, 0] * multiply(self.whole, x[:owned, 1:])[:, 0]
+        with np.errstate(all="ignore"):
+            found = sum(
+                np.sum(term.theta(inputs, None, t) * term.energies(x[:, :1], x[:, 1:]))
+                for term in terms
+            )
+            gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
+        if abs(gap) > 1e-9 * np.sqrt(scale):
+            raise NotSeparable("its cells' shares do not add up to its matrix")
+        return terms

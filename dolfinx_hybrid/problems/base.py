@@ -1,0 +1,124 @@
+"""The protocol through which analyses see a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from .._typing import Array
+from ..parameters.inputs import Inputs
+
+
+class NotReducible(Exception):
+    """A problem has no reduced model. The message says why."""
+
+
+class Model(ABC):
+    """A problem's outputs for many samples: by full solves, or on a reduced basis."""
+
+    @abstractmethod
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        """All outputs of the samples `rows`, and the gradient by `t` of one, if asked for.
+
+        `t` has one row for each sample, or one for all. `sense` is as in `Problem.gradient`.
+        """
+
+
+class ReducedModel(Model):
+    """A model on a basis that grows where it is shown to be poor.
+
+    Attributes:
+        size: The number of basis vectors.
+        doubt: A rough rank of each evaluated sample's error. Larger is worse.
+        affordable: The number of samples whose error is worth estimating.
+    """
+
+    size: int
+    affordable: int
+    doubt: Array
+
+    @abstractmethod
+    def prepare(self, patterns: Sequence[Array]) -> None:
+        """Get ready to evaluate all samples at each of these `t`."""
+
+    @abstractmethod
+    def estimate(self, rows: Array, t: Array) -> tuple[Array, Array]:
+        """The outputs and their estimated errors. The corrections are kept for `enrich`."""
+
+    @abstractmethod
+    def remember(self) -> None:
+        """Keep the full problem's last solution for `enrich`."""
+
+    @abstractmethod
+    def enrich(self, tolerance: float) -> bool:
+        """Add what was kept, as far as it matters at this tolerance. False if nothing was."""
+
+
+class Study:
+    """What a problem's structure tells about it, for some samples and over its intervals.
+
+    This default knows nothing, which leaves an analysis with solves and gradients.
+
+    Attributes:
+        obstacle: Why a proof or a reduced model may be missing.
+        offers_reduction: Whether problems of this kind can have a reduced model at all.
+    """
+
+    def __init__(self, obstacle: str, offers_reduction: bool = True):
+        self.obstacle, self.offers_reduction = obstacle, offers_reduction
+
+    def extremes(self) -> tuple[Array, Array] | None:
+        """The `t` that are proven to give every output's least and greatest value, if any."""
+        return None
+
+    def enclose(self, name: str, sense: int, t: Array) -> float | None:
+        """A proven limit of an output, from below (−1) or above (1), given its worst known `t`."""
+        return None
+
+    def reduce(self, tolerance: float) -> ReducedModel:
+        """A first reduced model for the samples."""
+        raise NotReducible(self.obstacle)
+
+
+class Problem(ABC):
+    """Named outputs as a function of parameters. All methods are collective.
+
+    Attributes:
+        inputs: The parameters and their coordinates.
+        names: The outputs.
+        solves: The number of solves so far.
+    """
+
+    inputs: Inputs
+    names: tuple[str, ...]
+    solves = 0
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters that the problem found, by name."""
+        return {p.name: p for p in self.inputs.parameters}
+
+    def reset(self) -> None:
+        """Put the parameters' nominal values back."""
+        self.inputs.reset()
+
+    @abstractmethod
+    def solve(self) -> dict[str, float]:
+        """The outputs at the parameters' present values."""
+
+    @abstractmethod
+    def gradient(self, name: str, sense: int = 0) -> dict[Any, Array]:
+        """This rank's part of an output's derivative by each interval parameter's entries.
+
+        It is taken at the last solve. At a kink, it is the one that helps to lower (`sense` −1)
+        or to raise (1) the output.
+        """
+
+    def study(self, xi: Array | None) -> Study:
+        """Examine the problem for the samples `xi`, or at the means, and refuse faulty values."""
+        return Study("nothing is known of the problem's structure", offers_reduction=False)
+
+    def solution(self, name: str) -> Any:
+        """The Function that an output of the last solve came from, if there is one."""
+        return None

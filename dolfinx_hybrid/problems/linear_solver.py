@@ -1,0 +1,129 @@
+"""PETSc's linear solvers with the user's options, and a check of every solve."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._typing import Array
+
+_FACTORISATIONS = ("cholesky", "lu", "redundant", "svd", "qr")
+
+
+class Options:
+    """A user's `petsc_options`, present in PETSc's database only while they are needed."""
+
+    def __init__(self, prefix: str, given: Mapping[str, Any] | None):
+        self.prefix = prefix
+        self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
+        self._used: set[str] = set()
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Hold the options in the database, over any of the same name."""
+        database = PETSc.Options(self.prefix)
+        before = {key: database.getString(key) for key in self.given if key in database}
+        for key, value in self.given.items():
+            database[key] = value
+        try:
+            yield
+        finally:
+            for key in self.given:
+                if database.used(key):
+                    self._used.add(key)
+                del database[key]
+            for key, value in before.items():
+                database[key] = value or None
+
+    def warn_of_unused(self) -> None:
+        """Tell the user, once, of options that no solver read."""
+        if unused := [key for key in self.given if key not in self._used]:
+            self._used.update(unused)
+            warnings.warn(f"No solver used the petsc_options {unused}. Check them.", stacklevel=3)
+
+
+def set_defaults(ksp: Any, factorisation: str) -> None:
+    """Factorise, by MUMPS where it is present: it pivots, and runs on any number of ranks."""
+    ksp.setType("preonly")
+    ksp.setTolerances(rtol=1e-12, atol=0.0)
+    ksp.getPC().setType(factorisation)
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        ksp.getPC().setFactorSolverType("mumps")
+
+
+def is_direct(ksp: Any) -> bool:
+    """Whether the solver's preconditioner is a complete factorisation."""
+    return ksp.getPC().getType() in _FACTORISATIONS
+
+
+def iterate_if_inexact(ksp: Any) -> None:
+    """Never let one application of a mere preconditioner pass for a solve."""
+    if ksp.getType() == "preonly" and not is_direct(ksp):
+        if f"{ksp.getOptionsPrefix()}ksp_type" in PETSc.Options():
+            raise ValueError(
+                f"ksp_type 'preonly' with the preconditioner {ksp.getPC().getType()!r} does not "
+                "solve the equations. Choose a Krylov method, such as 'cg' or 'gmres'."
+            )
+        ksp.setType("gmres")
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    """The name of one of PETSc's or SLEPc's reasons for stopping."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+class LinearSolver:
+    """Solves with a matrix whose entries may change between solves. Collective."""
+
+    def __init__(self, matrix: Any, options: Options, factorisation: str, prefix: str = ""):
+        self._options, self.matrix = options, matrix
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(options.prefix + prefix)
+        self.ksp.setOperators(matrix)
+        set_defaults(self.ksp, factorisation)
+        with options.applied():
+            self.ksp.setFromOptions()
+            iterate_if_inexact(self.ksp)
+
+    def solve(self, loads: Array, transpose: bool = False) -> Array:
+        """The solution for each column of this rank's rows of the right-hand sides."""
+        result = np.empty(loads.shape, order="F")
+        with self._options.applied():
+            if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
+                self._all_at_once(loads, result)
+            else:
+                self._in_turn(loads, result, transpose)
+        return result
+
+    def _all_at_once(self, loads: Array, result: Array) -> None:
+        sizes = self.matrix.getSizes()[0], (None, loads.shape[1])
+        b, x = (PETSc.Mat().createDense(sizes, comm=self.matrix.comm).setUp() for _ in "bx")
+        try:
+            b.getDenseArray()[:] = loads
+            b.assemble(), x.assemble()
+            self.ksp.matSolve(b, x)
+            self._require_converged()
+            result[:] = x.getDenseArray()
+        finally:
+            b.destroy(), x.destroy()
+
+    def _in_turn(self, loads: Array, result: Array, transpose: bool) -> None:
+        x, b = self.matrix.createVecs()
+        try:
+            for j in range(loads.shape[1]):
+                b.array[:] = loads[:, j]
+                (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
+                self._require_converged()
+                result[:, j] = x.array_r
+        finally:
+            b.destroy(), x.destroy()
+
+    def _require_converged(self) -> None:
+        if (code := self.ksp.getConvergedReason()) < 0:
+            raise RuntimeError(
+                "The linear solver did not converge "
+                f"({reason_name(PETSc.KSP.ConvergedReason, code)}). Check petsc_options."
+            )

@@ -1,0 +1,145 @@
+"""Natural frequencies and mode shapes."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._checks import whole_number
+from .._parallel import require_memory
+from .._typing import Array
+from ..forms.derivatives import Derivatives
+from .assembly import Operator, Unknowns, inputs_of, require_form
+from .base import Problem, Study
+from .eigensolver import Eigensolver, Modes
+from .linear_solver import Options
+from .modal_reduced import frequencies
+from .modal_study import study_of
+
+_CLOSE = 2e-3  # eigenvalues this near one another move as one
+
+
+class ModalProblem(Problem):
+    """The lowest natural frequencies √λ/2π of K φ = λ M φ, named "f1", "f2", … Collective.
+
+    Args:
+        stiffness, mass: Symmetric bilinear UFL forms on one space.
+        bcs: Dirichlet conditions. Their unknowns are removed, and their values do not matter.
+        modes: The number of frequencies. Those of rigid motions count, and are zero.
+        petsc_options: Options for SLEPc ("eps_…", "st_…"). Those of its linear solver
+            ("st_ksp_…", "st_pc_…") may drop the "st_".
+    """
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        bcs: Sequence[Any] = (),
+        modes: int = 4,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        require_form(stiffness, 2, "stiffness")
+        require_form(mass, 2, "mass")
+        space, *others = (a.ufl_function_space() for a in stiffness.arguments() + mass.arguments())
+        if any(other != space for other in others):
+            raise ValueError("The trial and test functions of stiffness and mass must share a space.")
+        self.inputs = inputs_of(space.mesh, stiffness, mass)
+        PETSc.garbage_cleanup(space.mesh.comm)  # frees the solvers of problems that are gone
+        self.unknowns = Unknowns(space, bcs)
+        self.modes = whole_number(modes, "modes")
+        if modes > self.unknowns.count:
+            raise ValueError(
+                f"{modes} modes were asked for, but the model has only {self.unknowns.count} "
+                "free unknowns. Ask for fewer modes, or refine the mesh."
+            )
+        require_memory(
+            self.inputs.comm,
+            5.0 * modes * (self.unknowns.size + 4 * modes),
+            f"{modes} modes of {self.unknowns.count} unknowns",
+            "Ask for fewer modes, or use more nodes.",
+        )
+        self.names = tuple(f"f{k + 1}" for k in range(modes))
+        self.stiffness = Operator(stiffness, self.unknowns, "stiffness")
+        self.mass = Operator(mass, self.unknowns, "mass")
+        self.options = Options("dh_modal_", petsc_options)
+        self.options.given = {
+            f"st_{key}" if key.startswith(("ksp_", "pc_", "mat_", "mg_")) else key: value
+            for key, value in self.options.given.items()
+        }
+        self._modes: Modes | None = None
+
+    @cached_property
+    def eigensolver(self) -> Eigensolver:
+        """The solver of the assembled matrices."""
+        for operator in (self.stiffness, self.mass):
+            if not operator.is_symmetric():
+                raise ValueError(f"The {operator.label} form is not symmetric, as it must be.")
+        return Eigensolver(self.stiffness.matrix, self.mass.matrix, self.options)
+
+    def eigenpairs(self, spare: int = 1) -> Modes:
+        """Solve for the modes, and up to `spare` more, on the free unknowns."""
+        self._modes = None
+        self.stiffness.assemble()
+        self.mass.assemble()
+        self._modes = self.eigensolver.lowest(self.modes, spare)
+        self.solves += 1
+        self.options.warn_of_unused()
+        return self._modes
+
+    @property
+    def last(self) -> Modes:
+        """The eigenpairs of the last solve."""
+        if self._modes is None:
+            raise RuntimeError("There are no modes yet. Call solve() first.")
+        return self._modes
+
+    def solve(self) -> dict[str, float]:
+        """The frequencies at the parameters' present values, ascending."""
+        return dict(zip(self.names, frequencies(self.eigenpairs().values).tolist(), strict=False))
+
+    @property
+    def mode_shapes(self) -> list[Any]:
+        """The modes of the last solve as Functions of unit modal mass. Collective."""
+        return [self.solution(name) for name in self.names]
+
+    def solution(self, name: str) -> Any:
+        k = self.names.index(name)
+        shape = fem.Function(self.unknowns.space, name=f"mode {k + 1}")
+        shape.x.array[:] = self.unknowns.extend(self.last.vectors[:, k])
+        extremes = self.inputs.comm.allgather(shape.x.array[np.argsort(-abs(shape.x.array))[:1]])
+        shape.x.array[:] *= np.sign(max(np.concatenate(extremes), key=abs))
+        return shape
+
+    @cached_property
+    def _energy(self) -> tuple[Any, Any, Derivatives]:
+        """φ, λ, and the derivatives of φᵀ(K − λM)φ, which are those of λ."""
+        space = self.unknowns.space
+        shape, value = fem.Function(space), fem.Constant(space.mesh, 0.0)
+        form = self.stiffness.form - value * self.mass.form
+        energy = ufl.replace(form, dict.fromkeys(form.arguments(), shape))
+        return shape, value, Derivatives(energy, self.inputs.with_intervals)
+
+    def gradient(self, name: str, sense: int = 0) -> dict[Any, Array]:
+        k, values = self.names.index(name), self.last.values
+        if values[k] == 0:
+            return {}
+        # To raise one of several equal eigenvalues, those after it must rise too, and to lower
+        # it, those before it must fall.
+        close = np.flatnonzero(np.abs(values - values[k]) <= _CLOSE * values[k])
+        group = close[sense * (close - k) >= 0] if sense else [k]
+        factor = 1 / (4 * np.pi * np.sqrt(values[k]) * len(group))
+        shape, value, derivatives = self._energy
+        found: dict[Any, Array] = {}
+        for j in group:
+            shape.x.array[:], value.value = self.unknowns.extend(self.last.vectors[:, j]), values[j]
+            for p, part in derivatives().items():
+                found[p] = found.get(p, 0) + factor * part
+        return found
+
+    def study(self, xi: Array | None) -> Study:
+        return study_of(self, xi)

@@ -1,0 +1,1 @@
+"""Answers as plain arrays. Nothing here needs DOLFINx or MPI."""

@@ -1,0 +1,88 @@
+"""What every result can do: print as a table, and go to a file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from .._checks import one_of
+from . import files
+from .table import Row, as_csv, as_text
+
+SIDES = ("lower", "upper")
+
+
+class Cases(Protocol):
+    """The link from a result to the model that gave it. It is not saved."""
+
+    def realize(self, name: str, side: str, index: int | None) -> None:
+        """Set the parameters to a worst case."""
+
+    def write(self, path: files.PathLike, cases: list[tuple[str, str, int | None]]) -> None:
+        """Write the fields of some worst cases for ParaView."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    """An answer, with the way it was reached.
+
+    Attributes:
+        method: The route that was taken.
+        solves: The number of solves of the full model.
+        notes: What the reader should know about this answer.
+    """
+
+    method: str
+    solves: int
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def rows(self) -> list[Row]:
+        """The rows of the table."""
+
+    @abstractmethod
+    def heading(self) -> str:
+        """The line above the table."""
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the result for `dolfinx_hybrid.load`. One rank or all may call this."""
+        files.save(self, path)
+
+    def to_csv(self, path: files.PathLike) -> None:
+        """Write the table as CSV. One rank or all may call this."""
+        with files.atomic(path) as file:
+            file.write(as_csv(self.rows()).encode())
+
+    def __repr__(self) -> str:
+        return "\n".join([self.heading(), as_text(self.rows()), *self.notes])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ByOutput[T](Result, Mapping[str, T]):
+    """A result for each output of a problem."""
+
+    outputs: dict[str, T]
+    cases: Cases | None = field(default=None, compare=False)
+
+    def __getitem__(self, name: str) -> T:
+        if name not in self.outputs:
+            raise KeyError(f"Unknown output {name!r}. The outputs are {', '.join(self.outputs)}.")
+        return self.outputs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.outputs)
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"cases": None}
+
+    def _model(self) -> Cases:
+        if self.cases is None:
+            raise RuntimeError("A result read from a file has no model. Run the analysis again.")
+        return self.cases
+
+    def _realize(self, name: str, side: str, index: int | None = None) -> None:
+        self[name]
+        self._model().realize(name, one_of(side, SIDES, "side"), index)

@@ -1,0 +1,118 @@
+"""Results on disk: a zip archive of one JSON header and plain arrays. See docs/results.md."""
+
+import dataclasses
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .._typing import Array
+
+type PathLike = str | os.PathLike[str]
+
+FORMAT = "dolfinx_hybrid result"
+VERSION = 1
+
+# The only classes that a file can name, and their modules in this package.
+_STORED = {
+    "Interval": "interval",
+    "Bound": "bounds",
+    "Bounds": "bounds",
+    "PBox": "pbox",
+    "Samples": "pbox",
+}
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of `path` only once it is complete."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save(result: Any, path: PathLike) -> None:
+    """Write a result to `path`."""
+    arrays: dict[str, Any] = {}
+    header = {"format": FORMAT, "version": VERSION, "result": _encoded(result, arrays)}
+    with atomic(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def load(path: PathLike) -> Any:
+    """Read a result written by its `save`. Needs no DOLFINx, and runs no code from the file."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError("it has another format")
+                if header["version"] <= VERSION:
+                    return _decoded(header["result"], arrays)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is damaged or is not a dolfinx_hybrid result: {error}"
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, newer than the {VERSION} that this "
+        "dolfinx_hybrid reads. Upgrade the package."
+    )
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        fields = {name: _encoded(getattr(value, name), arrays) for name in names}
+        return {"class": type(value).__name__, "fields": fields}
+    if isinstance(value, np.ndarray):
+        key = f"array{len(arrays)}"
+        arrays[key] = value
+        return {"array": key}
+    if isinstance(value, dict):
+        return {"items": {key: _encoded(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple):
+        return [_encoded(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decoded(value: Any, arrays: Any) -> Any:
+    match value:
+        case {"class": name, "fields": fields}:
+            cls = getattr(import_module(f".{_STORED[name]}", __package__), name)
+            return cls(**{key: _decoded(item, arrays) for key, item in fields.items()})
+        case {"array": key}:
+            return arrays[key]
+        case {"items": items}:
+            return {key: _decoded(item, arrays) for key, item in items.items()}
+        case list():
+            return tuple(_decoded(item, arrays) for item in value)
+    return value

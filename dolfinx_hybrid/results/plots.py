@@ -1,0 +1,67 @@
+"""Matplotlib figures of results. Users' names are drawn as plain text, never as mathematics."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of
+from .files import PathLike, atomic
+
+
+def on_axes(draw: Callable[[Any], None], path: PathLike | None, ax: Any) -> Any:
+    """Draw on the given axes or on new ones, save the figure if asked, and return the axes."""
+    if ax is None:
+        ax = _figure(path, (5.5, 3.8)).subplots()
+    draw(ax)
+    _save(ax.figure, path)
+    return ax
+
+
+def panels[T](items: Sequence[T], draw: Callable[[Any, T], None], path: PathLike | None) -> Any:
+    """Draw one panel for each item, save the figure if asked, and return it."""
+    columns = int(np.ceil(np.sqrt(len(items))))
+    rows = -(-len(items) // columns)
+    figure = _figure(path, (4.6 * columns, 3.2 * rows))
+    for place, item in enumerate(items, start=1):
+        draw(figure.add_subplot(rows, columns, place), item)
+    _save(figure, path)
+    return figure
+
+
+def _figure(path: PathLike | None, size: tuple[float, float]) -> Any:
+    # Matplotlib is slow to import, and only a figure meant for the screen needs pyplot.
+    if path is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained")
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout="constrained")
+
+
+def _save(figure: Any, path: PathLike | None) -> None:
+    if path is not None:
+        with atomic(path) as file:
+            figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=130)
+
+
+def pbox(ax: Any, box: Any, kind: str) -> None:
+    """Draw the band between the two CDFs of a p-box, or the densities of its bounds."""
+    low, high = box.lower.min(), box.upper.max()
+    margin = 0.05 * ((high - low) or abs(high) or 1.0)
+    x = np.linspace(low - margin, high + margin, 1000)
+    if one_of(kind, ("cdf", "pdf"), "kind") == "cdf":
+        curves = [np.searchsorted(np.sort(y), x, "right") / len(y) for y in (box.lower, box.upper)]
+        ax.fill_between(x, *curves, color="0.85", linewidth=0)
+        ax.set_ylabel("cumulative probability")
+    else:
+        curves = box.density(x)
+        ax.set_ylabel("probability density")
+    ax.plot(x, curves[0], label="least value")
+    ax.plot(x, curves[1], label="greatest value")
+    ax.set_xlabel(box.name, parse_math=False)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False)
