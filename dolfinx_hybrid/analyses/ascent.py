@@ -75,7 +75,9 @@ def climb(
         new_height, new_slope = evaluate(active, trial)
         better = new_height > height[active]
         jumping[active] &= new_height - height[active] > 0.1 * promised
-        steps = _steps(step[active], trial, trial - t[active], slope[active], new_slope, better, failed[active])
+        steps = _steps(
+            step[active], trial, trial - t[active], slope[active], new_slope, better, failed[active]
+        )
         step[active] = np.where(jumping[active, None], np.minimum(2 * step[active], 1), steps)
         failed[active] = ~better
         moved = active[better]
@@ -95,7 +97,9 @@ def _steps(
     overshot, inside = root < 1, (trial > 0) & (trial < 1)
     onward = np.where((distance > 0) & (overshot | inside), ahead, step)
     back = np.where(overshot, np.clip(root, 0.05, 0.7), np.where(again, 0.4, 1.0)[:, None])
-    return np.minimum(np.where(better[:, None], onward, np.where(distance > 0, distance * back, step)), 1)
+    return np.minimum(
+        np.where(better[:, None], onward, np.where(distance > 0, distance * back, step)), 1
+    )
 
 
 def polish(model: Model, inputs: Inputs, row: Array, peak: Peaks, goal: Goal) -> Peaks:

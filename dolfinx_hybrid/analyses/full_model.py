@@ -16,7 +16,9 @@ ONE = np.zeros(1, dtype=int)  # the rows of a model that has one sample
 def analysing(problem: Problem) -> Iterator[None]:
     """Run an analysis, and put the nominal values back however it ends."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"Expected a problem, such as a ModalProblem, not {type(problem).__name__}.")
+        raise TypeError(
+            f"Expected a problem, such as a ModalProblem, not {type(problem).__name__}."
+        )
     try:
         with limited_threads():
             yield
@@ -41,7 +43,9 @@ class FullModel(Model):
             xi, own = None if self._xi is None else self._xi[[row]], t[[i % len(t)]]
             values[i] = self._solve(row, own[0])
             if output is not None:
-                gradients[i] = inputs.pullback(xi, own, problem.gradient(problem.names[output], sense))
+                gradients[i] = inputs.pullback(
+                    xi, own, problem.gradient(problem.names[output], sense)
+                )
         return values, gradients
 
     def _solve(self, row: int, t: Array) -> Array:

@@ -1,7 +1,5 @@
 """The range of each output for each sample, on a full or on a reduced model."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._parallel import chunks, everywhere
@@ -58,16 +56,15 @@ class SampleRanges:
         size = 0 if self.exact else max(self._inputs.comm.allgather(self._inputs.widest))
         return [rows[part] for part in chunks(len(rows), max(size, 2**13), 2**22)]
 
-    def __call__(self, model: Model, rows: Array, solved: Callable[[], None] = lambda: None) -> Array:
-        """Lower and upper values, of shape (2, samples, outputs). `solved` follows each solve."""
-        table = self._table(model, rows, solved)
+    def __call__(self, model: Model, rows: Array) -> Array:
+        """Lower and upper values, of shape (2, samples, outputs)."""
+        table = self._table(model, rows)
         found = np.empty((2, *table.shape[1:]))
         for goal in self.goals:
             if self.exact:
                 values = table[self._starts[goal][0], :, goal.output]
             else:
                 values = goal.sense * self._best(model, rows, goal, table).height
-                solved()
             found[int(goal.sense > 0), :, goal.output] = values
         return np.sort(found, axis=0)  # the ends of a range of no width may cross by round-off
 
@@ -75,14 +72,10 @@ class SampleRanges:
         """Each sample's worst `t` for a goal."""
         if self.exact:
             return np.tile(self.nominal(goal), (len(rows), 1))
-        return self._best(model, rows, goal, self._table(model, rows, lambda: None)).t
+        return self._best(model, rows, goal, self._table(model, rows)).t
 
-    def _table(self, model: Model, rows: Array, solved: Callable[[], None]) -> Array:
-        table = []
-        for t in self.patterns:
-            table.append(model.evaluate(rows, t[None])[0])
-            solved()
-        return np.array(table)
+    def _table(self, model: Model, rows: Array) -> Array:
+        return np.array([model.evaluate(rows, t[None])[0] for t in self.patterns])
 
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> Peaks:
         """Climb from each sample's best pattern, and from the goal's other nominal hills."""

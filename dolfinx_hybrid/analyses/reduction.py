@@ -7,6 +7,7 @@ import numpy as np
 from .._progress import progress
 from .._typing import Array
 from ..problems.base import Model, NotReducible, ReducedModel
+from .ascent import Goal
 from .full_model import FullModel
 from .ranges import SampleRanges
 
@@ -57,10 +58,14 @@ def checked_ranges(
         estimated = _relative(*model.estimate(rows, points), typical)
         errors = estimated.max(axis=0)
 
-        checks = _checks(values, rows, estimated, generator)
-        for row in checks if errors.max() <= tolerance else []:
-            exact = ranges(full, np.array([row]), model.remember)[:, 0]
-            errors = np.maximum(errors, _relative(exact, values[:, row] - exact, typical).max(axis=0))
+        checks = _checks(values, ranges, rows, goals, estimated, generator)
+        for row, goal in checks if errors.max() <= tolerance else []:
+            one, reduced = np.array([row]), values[int(goal.sense > 0), row]
+            exact = full.evaluate(one, ranges.worst(full, one, goal))[0][0]
+            model.remember()
+            # A search finds the worst case of one output; a proven one serves them all.
+            shown = ranges.exact | (np.arange(len(exact)) == goal.output)
+            errors = np.maximum(errors, _relative(exact, shown * (reduced - exact), typical))
         ranges.unsettled = unsettled
         if errors.max() <= tolerance:
             note = (
@@ -109,13 +114,25 @@ def _suspects(
     ]
     count = min(model.affordable, values.shape[1])
     doubtful = np.argsort(-model.doubt, kind="stable")
-    others = np.r_[doubtful[: count - count // 4], generator.permutation(doubtful[count - count // 4 :])]
+    others = np.r_[
+        doubtful[: count - count // 4], generator.permutation(doubtful[count - count // 4 :])
+    ]
     rows = np.r_[tails, others[:count]]
     return rows, np.r_[np.arange(len(tails)), np.arange(count) % len(tails)]
 
 
-def _checks(values: Array, rows: Array, estimated: Array, generator: np.random.Generator) -> list[int]:
+def _checks(
+    values: Array,
+    ranges: SampleRanges,
+    rows: Array,
+    goals: Array,
+    estimated: Array,
+    generator: np.random.Generator,
+) -> list[tuple[int, Goal]]:
     """The worst estimate, both tails of its output, and a random sample."""
-    worst, output = np.unravel_index(estimated.argmax(), estimated.shape)
-    tails = values[0, :, output].argmin(), values[1, :, output].argmax()
-    return sorted({int(row) for row in (rows[worst], *tails, generator.integers(values.shape[1]))})
+    worst, output = map(int, np.unravel_index(estimated.argmax(), estimated.shape))
+    checks = [(int(rows[worst]), Goal(output, ranges.goals[goals[worst]].sense))]
+    checks += [(int(rows[k]), goal) for k, goal in enumerate(ranges.goals) if goal.output == output]
+    for k in generator.permutation(len(ranges.goals))[: 1 if ranges.exact else 8]:
+        checks.append((int(generator.integers(values.shape[1])), ranges.goals[k]))
+    return list(dict.fromkeys(checks))

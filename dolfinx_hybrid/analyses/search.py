@@ -59,7 +59,9 @@ class Search(Model):
         """Solve at two corners, and at a Latin hypercube of points."""
         inputs = self._inputs
         ranks = inputs.scattered(_SURVEY).argsort(axis=0)
-        points = np.vstack([np.outer([0, 1], np.ones(inputs.interval_size)), (ranks + 0.5) / _SURVEY])
+        points = np.vstack(
+            [np.outer([0, 1], np.ones(inputs.interval_size)), (ranks + 0.5) / _SURVEY]
+        )
         survey = []
         for t in points[:, None]:
             survey.append((t, self.evaluate(ONE, t)[0][0]))
@@ -97,7 +99,9 @@ class Search(Model):
         line = np.tile(self.records[goal][1], (_SCAN, 1))
         line[:, column] = np.linspace(0, 1, _SCAN)
         self.scanned += list(line[::2])
-        heights = goal.sense * np.array([self.evaluate(ONE, t[None])[0][0, goal.output] for t in line])
+        heights = goal.sense * np.array(
+            [self.evaluate(ONE, t[None])[0][0, goal.output] for t in line]
+        )
         padded = np.r_[-np.inf, heights, -np.inf]
         hills = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
         highest = hills[np.argsort(-heights[hills], kind="stable")[:3]]

@@ -91,12 +91,13 @@ class Shares:
             sign = self._signs[term][cells]
             worst[term] = np.where(sign == 0, 0.0, np.where(sign < 0, weight.upper, weight.lower))
             vanishes = (weight.lower == 0) & (weight.upper == 0)
-            plain &= (sign * worst[term] >= 0) | vanishes
+            plain &= (sign * worst[term] >= 0) | vanishes | (sign == 0)
             known &= (sign == 0) | (np.isfinite(weight.lower) & np.isfinite(weight.upper))
             if np.any(np.isnan(sign) & (weight.lower < weight.upper)):
                 free.append(term)
         result = plain & known
-        doubtful = np.flatnonzero(known & ~plain)
+        # One term alone has been judged already.
+        doubtful = np.flatnonzero(known & ~plain & (len(weights) > 1))
         if len(free) > _MOST_INDEFINITE or not len(doubtful):
             return result
         for part in chunks(len(doubtful), self.terms[0].tensors.shape[1] ** 2):
@@ -147,7 +148,9 @@ class Shares:
     def scales(self, leaf: Leaf, limits: Limits, sense: int = 1) -> bool:
         """Whether a variable only scales the whole form, by a factor that moves in this sense."""
         groups = _grouped(self.terms + self.two_sided, leaf)
-        if is_field(leaf) or [len(g) for g in groups.values()] != [len(self.terms + self.two_sided)]:
+        if is_field(leaf) or [len(g) for g in groups.values()] != [
+            len(self.terms + self.two_sided)
+        ]:
             return False
         factor = f.product(next(iter(groups)))
         if any(map(is_field, f.leaves(factor))):
@@ -188,7 +191,9 @@ def _grouped(terms: Sequence[Term], leaf: Leaf) -> dict[Monomial, dict[Term, Mon
     groups: dict[Monomial, dict[Term, Monomial]] = {}
     for term in terms:
         if varying := tuple(factor for factor in term.factors if _depends(factor[0], leaf)):
-            groups.setdefault(varying, {})[term] = tuple(x for x in term.factors if x not in varying)
+            groups.setdefault(varying, {})[term] = tuple(
+                x for x in term.factors if x not in varying
+            )
     return groups
 
 

@@ -32,7 +32,9 @@ class Derivatives:
             mesh = self._variables[0].mesh
             self._directions = [fem.Constant(mesh, np.zeros(p.ufl_shape)) for p in self._variables]
             step = ufl.variable(fem.Constant(mesh, 0.0))
-            moved = {p: p + step * d for p, d in zip(self._variables, self._directions, strict=True)}
+            moved = {
+                p: p + step * d for p, d in zip(self._variables, self._directions, strict=True)
+            }
             self._along = _compiled(ufl.diff(ufl.replace(functional, moved), step))
 
     def __call__(self) -> dict[Any, Array]:

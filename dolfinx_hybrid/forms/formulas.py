@@ -61,7 +61,9 @@ def multiply(*factors: Formula) -> Formula:
 
 def power(base: Formula, exponent: float) -> Formula:
     """A formula to a fixed power."""
-    return 1.0 if exponent == 0 else base if exponent == 1 else call(np.power, base, float(exponent))
+    return (
+        1.0 if exponent == 0 else base if exponent == 1 else call(np.power, base, float(exponent))
+    )
 
 
 def subtract(a: Formula, b: Formula) -> Formula:
@@ -108,17 +110,14 @@ def derivative(formula: Formula, by: Callable[[Leaf], bool]) -> Formula:
 
 def evaluate(formula: Formula, lookup: Callable[[Leaf], Any]) -> Any:
     """The value of a formula, given those of its leaves. It is NaN where it has none."""
-    known: dict[Leaf, Any] = {}
-
-    def value(node: Formula) -> Any:
-        if isinstance(node, Call):
-            return node.function(*map(value, node.operands))
-        if isinstance(node, Leaf) and node not in known:
-            known[node] = lookup(node)
-        return known[node] if isinstance(node, Leaf) else node
-
     with np.errstate(all="ignore"):
-        return value(formula)
+        return _value(formula, {leaf: lookup(leaf) for leaf in leaves(formula)})
+
+
+def _value(formula: Formula, known: dict[Leaf, Any]) -> Any:
+    if isinstance(formula, Call):
+        return formula.function(*(_value(operand, known) for operand in formula.operands))
+    return known[formula] if isinstance(formula, Leaf) else formula
 
 
 def leaves(formula: Formula) -> list[Leaf]:

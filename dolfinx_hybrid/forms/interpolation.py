@@ -56,11 +56,10 @@ def interpolate(
     """Fit θ to a relative RMS `accuracy`. None if that is no cheaper than the cell loop."""
     comm, t = inputs.comm, t[None]
     count = comm.allreduce(len(term.cells))
-    random = any(leaf.source.random_size for leaf in term.leaves)
-    if random and count <= _PROBES:
+    if term.random and count <= _PROBES:
         return None
     probes = np.flatnonzero(cells.noise()[term.cells, 0].sum(axis=1) % 1 < _PROBES / max(count, 1))
-    if not random:
+    if not term.random:
         ones = np.ones((1, 1))
         return _Fixed(term, inputs, t, xi[:1], ones, probes, ones, ones, accuracy)
     held_out = xi[-_HELD_OUT:]

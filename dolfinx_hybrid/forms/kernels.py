@@ -26,7 +26,9 @@ def cell_dofs(space: Any) -> Array:
     return spelt.reshape(len(blocks), blocks.shape[1] * size)
 
 
-def element_tensors(form: Any, space: Any, kinds: Collection[str]) -> Iterator[tuple[Array, Array, Array]]:
+def element_tensors(
+    form: Any, space: Any, kinds: Collection[str]
+) -> Iterator[tuple[Array, Array, Array]]:
     """Yield `cells, places, tensors` for chunks of this rank's entities. Collective.
 
     `cells` has one column, or two for interior facets, and `places` gives the entity's number
@@ -74,10 +76,23 @@ def _transformed(tensors: Array, space: Any, cells: Array) -> Array:
     if not space.element.needs_dof_transformations:
         return tensors
     size, sides = space.element.space_dimension, cells.shape[1]
-    turns = np.tile(np.eye(size), (*cells.shape, 1, 1))
     orientation = space.mesh.topology.get_cell_permutation_info()[cells.ravel()]
-    space.element.T_apply(turns.reshape(-1), orientation, size)
+    turns = _transformations(space, orientation).reshape(*cells.shape, size, size)
     whole = np.einsum("esij,st->esitj", turns, np.eye(sides)).reshape(len(cells), sides * size, -1)
     if tensors.ndim == 2:
         return np.einsum("eij,ej->ei", whole, tensors)
     return whole @ tensors @ whole.transpose(0, 2, 1)
+
+
+def _transformations(space: Any, orientation: Array) -> Array:
+    """The matrix that orients each cell's basis functions."""
+    size = space.element.space_dimension
+    turns = np.tile(np.eye(size), (len(orientation), 1, 1))
+    if space.ufl_element().is_mixed:  # T_apply crashes on these
+        start = 0
+        for i in range(space.num_sub_spaces):
+            own = slice(start, start := start + space.sub(i).element.space_dimension)
+            turns[:, own, own] = _transformations(space.sub(i), orientation)
+    elif space.element.needs_dof_transformations:
+        space.element.T_apply(turns.reshape(-1), orientation, size * space.ufl_element().block_size)
+    return turns

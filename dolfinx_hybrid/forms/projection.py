@@ -82,21 +82,25 @@ class Projection:
             self._sums[term] = self._contract(term, lambda part: ones[:, part], 1)
         return self._sums[term]
 
-    def _key(self, term: Term, t: Array) -> tuple[Term, bytes] | None:
-        """What identifies the interval values that a term sees, if all samples share them."""
+    def _keys(self, term: Term, t: Array) -> list[tuple[Term, bytes]]:
+        """For each row of `t`, what identifies the interval values that a term sees."""
         own = np.hstack([t[:, :0], *(t[:, self._inputs.columns(x.source)] for x in term.leaves)])
-        digest = hashlib.sha1(own[0].tobytes()).digest() if np.all(own == own[0]) else None
-        digests = self._inputs.comm.allgather(digest)
-        return None if None in digests else (term, b"".join(digests))
+        digests = [hashlib.sha1(np.ascontiguousarray(row)).digest() for row in own]
+        return [
+            (term, b"".join(parts))
+            for parts in zip(*self._inputs.comm.allgather(digests), strict=True)
+        ]
 
     def tabulate(self, t: Array, cells: Cells, accuracy: float) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""
         for term in self.terms:
-            key = self._key(term, t[None])
-            if term.uniform or key is None or key in self._tables:
+            (key,) = self._keys(term, t[None])
+            if term.uniform or key in self._tables:
                 continue
             if key not in self._interpolants:
-                self._interpolants[key] = interpolate(term, self._inputs, self._xi, t, cells, accuracy)
+                self._interpolants[key] = interpolate(
+                    term, self._inputs, self._xi, t, cells, accuracy
+                )
             if interpolant := self._interpolants[key]:
                 tensors = self._contract(term, interpolant.fields, interpolant.size)
                 self._tables[key] = _Table(interpolant, tensors)
@@ -111,14 +115,22 @@ class Projection:
     def _reduced(self, term: Term, xi: Array, t: Array) -> Array:
         if term.uniform:
             return values_of(term.formula, _ANY_CELL, self._inputs, xi, t) * self._sum(term)
-        key = self._key(term, t)
-        if key is None or key not in self._tables:
-            return self._exact(term, xi, t if key is None else t[:1])
-        table = self._tables[key]
-        coefficients, missed = table.interpolant.coefficients(xi)
-        result = coefficients @ table.tensors
-        if missed.any():
-            result[missed] = self._exact(term, xi[missed], t[:1])
+        keys = self._keys(term, t)
+        groups = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+        member = np.broadcast_to([groups[key] for key in keys], len(xi))
+        result, left = np.empty((len(xi), len(self._packed))), np.ones(len(xi), dtype=bool)
+        for key in filter(self._tables.__contains__, groups):
+            these, table = member == groups[key], self._tables[key]
+            coefficients, left[these] = table.interpolant.coefficients(xi[these])
+            result[these] = coefficients @ table.tensors
+        rows, copies = np.flatnonzero(left), slice(None)
+        if not term.random:  # one sample stands for all that share its interval values
+            _, first, copies = np.unique(member[rows], return_index=True, return_inverse=True)
+            rows = rows[first]
+        if len(rows):
+            result[left] = self._exact(term, xi[rows], t[rows] if len(groups) > 1 else t[:1])[
+                copies
+            ]
         return result
 
     def _exact(self, term: Term, xi: Array, t: Array) -> Array:
@@ -127,7 +139,9 @@ class Projection:
 
         return self._contract(term, theta, len(theta(slice(0))))
 
-    def apply(self, row: int, t: Array, vectors: Array | None = None, transpose: bool = False) -> Array:
+    def apply(
+        self, row: int, t: Array, vectors: Array | None = None, transpose: bool = False
+    ) -> Array:
         """This rank's part of one sample's full matrix times `vectors`, or of its full vector."""
         result = np.zeros((len(self._basis), 1 if vectors is None else vectors.shape[1]))
         for term in self.terms:

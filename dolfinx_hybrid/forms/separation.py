@@ -178,7 +178,9 @@ def is_field(leaf: Leaf) -> bool:
 
 
 def _raised(a: Formula, b: Formula) -> Formula:
-    return f.power(a, b) if isinstance(b, float) else f.call(np.exp, f.multiply(b, f.call(np.log, a)))
+    return (
+        f.power(a, b) if isinstance(b, float) else f.call(np.exp, f.multiply(b, f.call(np.log, a)))
+    )
 
 
 def _where(condition: Formula, a: Formula, b: Formula) -> Formula:

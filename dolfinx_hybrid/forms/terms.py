@@ -60,6 +60,11 @@ class Term:
         return not any(map(is_field, f.leaves(self.formula)))
 
     @property
+    def random(self) -> bool:
+        """Whether θ differs between samples."""
+        return any(leaf.source.random_size for leaf in self.leaves)
+
+    @property
     def two_sided(self) -> bool:
         """Whether the rows are facets."""
         return self.cells.shape[1] == 2
@@ -98,7 +103,9 @@ class Term:
             result[:, part] = np.einsum("eib,eib->be", left[dofs], pushed)
         return result
 
-    def theta(self, inputs: Inputs, xi: Array | None, t: Array, rows: Selection = slice(None)) -> Array:
+    def theta(
+        self, inputs: Inputs, xi: Array | None, t: Array, rows: Selection = slice(None)
+    ) -> Array:
         """θ with one row for each sample, and one column for each of the `rows`."""
         return values_of(self.formula, self.cells[rows], inputs, xi, t)
 
@@ -219,9 +226,14 @@ class _Layout:
         kept = shares if len(used) == len(shares) else shares[used]
         return Term(factors, used[:, None], dofs, kept, self._size)
 
-    def _add(self, shares: Array, cells: Array, tensors: Array, where: Array, places: Array) -> None:
+    def _add(
+        self, shares: Array, cells: Array, tensors: Array, where: Array, places: Array
+    ) -> None:
         """Add tensors to the shares. Among entities of one place, no cell occurs twice."""
         whole = np.array_equal(where, np.arange(shares.shape[1]))
+        if whole and len(cells) and np.all(np.diff(cells) == 1):  # the usual case needs no copies
+            shares[cells[0] : cells[-1] + 1] += tensors
+            return
         for place in np.unique(places):
             these = places == place
             index = cells[these] if whole else np.ix_(cells[these], *[where] * self._rank)
@@ -234,6 +246,8 @@ def _neighbours(mesh: Any, count: int) -> Array:
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
     around = mesh.topology.connectivity(dim - 1, dim)
-    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(count, len(mesh.ufl_cell().facets))
+    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(
+        count, len(mesh.ufl_cell().facets)
+    )
     first, last = around.array[around.offsets[facets]], around.array[around.offsets[facets + 1] - 1]
     return np.where(first == np.arange(count)[:, None], last, first)

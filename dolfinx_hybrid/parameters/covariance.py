@@ -126,7 +126,9 @@ class _ByFFT:
         values = kernel(lags, np.zeros_like(lags[:1])).reshape(self._padded)
         for axis in range(values.ndim):
             # Interpolating twice blurs the kernel by a sixth of its second difference.
-            values = values - (np.roll(values, 1, axis) - 2 * values + np.roll(values, -1, axis)) / 6
+            values = (
+                values - (np.roll(values, 1, axis) - 2 * values + np.roll(values, -1, axis)) / 6
+            )
         self._spectrum = fft.rfftn(values).real
 
     def apply(self, v: Array) -> Array:

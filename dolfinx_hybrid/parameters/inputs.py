@@ -67,7 +67,9 @@ class Inputs:
         """The columns of `xi` that belong to a parameter."""
         return xi[:, self._random[id(p)]] if xi is not None and p.random_size else None
 
-    def values(self, p: Parameter, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+    def values(
+        self, p: Parameter, xi: Array | None, t: Array, at: Selection = slice(None)
+    ) -> Array:
         """A parameter's values for rows of the joint coordinates."""
         return p.values(self.draws(p, xi), t[:, self.columns(p)], at)
 

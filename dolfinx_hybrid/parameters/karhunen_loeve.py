@@ -101,8 +101,11 @@ class _Shell:
     def __init__(self, operator: Operator, root: Array):
         self._operator, self._root = operator, root
 
+    def apply(self, x: Array) -> Array:
+        return self._root * self._operator.apply(self._root * x)
+
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._root * self._operator.apply(self._root * x.array_r)
+        y.array[:] = self.apply(x.array_r)
 
 
 def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
@@ -116,7 +119,7 @@ def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
     measure = float(total(comm, cells.measures[: cells.owned].sum()))
     root = np.sqrt(cells.measures[: cells.owned] / measure)
     shell = _Shell(correlation_operator(cells, kernel, resolution(terms)), root)
-    matrix = PETSc.Mat().createPython([(cells.owned, size)] * 2, shell, comm=comm)
+    matrix = PETSc.Mat().createPython([(cells.owned, size)] * 2, shell, comm=comm).setUp()
     try:
         values, vectors = _leading_eigenpairs(matrix, terms, title)
     finally:
@@ -131,8 +134,9 @@ def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
 def _leading_eigenpairs(matrix: Any, terms: int, title: str) -> tuple[Array, Array]:
     """At least `terms` eigenpairs, with every copy of each repeated eigenvalue among them."""
     size = matrix.getSize()[0]
-    dense = size <= max(100, 3 * terms)
-    values, vectors = _eigenpairs(matrix, size if dense else terms + 2, [], title)
+    if size <= max(100, 3 * terms):
+        return _all_eigenpairs(matrix)
+    values, vectors = _eigenpairs(matrix, terms + 2, [], title)
     # A Krylov method can miss copies, so look again in what is left, until nothing more turns up.
     while len(values) < min(size, 2 * terms + 20):
         sizes = np.sort(np.abs(values))[::-1]
@@ -144,6 +148,15 @@ def _leading_eigenpairs(matrix: Any, terms: int, title: str) -> tuple[Array, Arr
     return np.array(values)[order], np.column_stack([vectors[i] for i in order])
 
 
+def _all_eigenpairs(matrix: Any) -> tuple[Array, Array]:
+    """With nearly as many terms as cells, the modes are as large as the dense matrix anyway."""
+    comm, own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
+    shell = matrix.getPythonContext()
+    rows = np.column_stack([shell.apply(unit[own]) for unit in np.eye(matrix.getSize()[0])])
+    values, vectors = comm.bcast(np.linalg.eigh(gathered(comm, rows)))
+    return values[::-1], vectors[own, ::-1].copy()
+
+
 def _eigenpairs(
     matrix: Any, count: int, known: list[Array], title: str
 ) -> tuple[list[float], list[Array]]:
@@ -153,7 +166,6 @@ def _eigenpairs(
     try:
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setType("lapack" if count == size else "krylovschur")
         solver.setDimensions(count, min(size - len(known), max(2 * count, 30)))
         # All eigenvalues sum to 1, and the smallest have no relative accuracy to give.
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)

@@ -50,7 +50,9 @@ class RandomField(Field):
     ):
         super().__init__(mesh, name, "RandomField")
         title = self.title
-        self.distribution = one_of(distribution, ("gaussian", "lognormal"), f"{title}: distribution")
+        self.distribution = one_of(
+            distribution, ("gaussian", "lognormal"), f"{title}: distribution"
+        )
         if terms is not None and variance is not None:
             raise ValueError(f"{title}: give terms or variance, not both.")
         if terms is not None:
@@ -131,9 +133,7 @@ class RandomField(Field):
         return self._transformed(-reach, at), self._transformed(reach, at)
 
     def describe(self) -> str | None:
-        return (
-            f"{self.title}: {self.terms} terms capture {self.captured_variance:.1%} of the variance."
-        )
+        return f"{self.title}: {self.terms} terms capture {self.captured_variance:.1%} of the variance."
 
 
 class _Modes(Sequence[Any]):

@@ -70,7 +70,7 @@ class Distributed(Numbers):
             )
         self.entries = self.random_size = 1 if self._from_scipy else len(distribution)
         self.shape = (self.entries,) if self.entries > 1 else ()
-        self._certain = _point_mass(distribution)
+        self._certain = _point_mass(distribution, title)
         self.mean = self._checked_mean(title)
 
     def _checked_mean(self, title: str) -> Array:
@@ -118,7 +118,7 @@ class Distributed(Numbers):
         return (self.mean[None] if xi is None else self.quantiles(xi))[:, at]
 
 
-def _point_mass(distribution: Any) -> float | None:
+def _point_mass(distribution: Any, title: str) -> float | None:
     """The certain value that users mean by a scale of zero, which both libraries refuse."""
     if hasattr(distribution, "kwds"):
         positional = distribution.args[distribution.dist.numargs :]
@@ -129,6 +129,10 @@ def _point_mass(distribution: Any) -> float | None:
         location = given.get("shift")
     scale = given.get("scale")
     plain = all(isinstance(x, Real | np.ndarray) and np.size(x) == 1 for x in (location, scale))
+    if plain and np.ravel(scale)[0] < 0:  # chaospy would take its magnitude without a word
+        raise ValueError(
+            f"{title}: the distribution is not valid: its standard deviation or scale is negative."
+        )
     return float(np.ravel(location)[0]) if plain and scale == 0 else None
 
 

@@ -1,6 +1,6 @@
 """Users' forms as PETSc matrices on the unknowns that no Dirichlet condition fixes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -101,11 +101,16 @@ class Unknowns:
 
 def multiply(matrix: Any, vectors: Array) -> Array:
     """A PETSc matrix times each column of an array of this rank's rows. Collective."""
+    return columnwise(matrix.mult, matrix, vectors)
+
+
+def columnwise(operation: Callable[[Any, Any], None], matrix: Any, vectors: Array) -> Array:
+    """Apply `operation(x, y)`, on a square matrix's PETSc vectors, to each column. Collective."""
     x, y = matrix.createVecs()
     result = np.empty(vectors.shape, order="F")
     for j in range(vectors.shape[1]):
         x.array[:] = vectors[:, j]
-        matrix.mult(x, y)
+        operation(x, y)
         result[:, j] = y.array_r
     x.destroy(), y.destroy()
     return result

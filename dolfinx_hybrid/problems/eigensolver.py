@@ -7,13 +7,21 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .._parallel import everywhere, total
+from .._parallel import everywhere, gathered, total
 from .._typing import Array
-from .assembly import diagonal
-from .linear_solver import Options, iterate_if_inexact, reason_name, set_defaults
+from .assembly import diagonal, multiply
+from .linear_solver import (
+    LinearSolver,
+    Options,
+    iterate_if_inexact,
+    negative_pivots,
+    reason_name,
+    set_defaults,
+)
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _KRYLOV = ("krylovschur", "lanczos", "arnoldi")
+_CHEAP_FACTOR = 600  # operations for each entry of the factor, at the cost of some ten solves
 _ROUND_OFF = 16 * np.finfo(float).eps
 
 
@@ -27,6 +35,10 @@ class Modes:
 
     values: Array
     vectors: Array
+
+    def first(self, count: int) -> "Modes":
+        """The lowest of these modes."""
+        return Modes(self.values[:count], self.vectors[:, :count])
 
 
 class _Wrapped:
@@ -50,18 +62,19 @@ class Eigensolver:
 
     Attributes:
         shift: A negative number for which K − shift·M was factorised.
+        negative_pivots: Those of that matrix, where known: one for each constraint unknown.
     """
 
     def __init__(self, stiffness: Any, mass: Any, options: Options):
         self._K, self._M, self._options = stiffness, mass, options
         self._comm = stiffness.comm.tompi4py()
         self._work = stiffness.createVecRight()
-        self.shift, self._free_shift = 0.0, 0.0
+        self.shift, self._free_shift, self.negative_pivots = 0.0, 0.0, 0
         self._eps = eps = SLEPc.EPS().create(self._comm)
         eps.setOptionsPrefix(options.prefix)
         eps.setOperators(stiffness, mass)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-10, 1000)
+        eps.setTolerances(1e-9, 1000)
         st, ksp = eps.getST(), eps.getST().getKSP()
         with options.applied():
             database = PETSc.Options(options.prefix)
@@ -76,12 +89,13 @@ class Eigensolver:
             elif ksp.getPC().getType() == "gamg":
                 ksp.setPC(PETSc.PC().createPython(_Wrapped(ksp.getPC()), self._comm))
             self._chosen_target = "eps_target" in database or "st_shift" in database
+            self._chosen_purify = database.getBool("eps_purify", False)
             self._least_count = database.getInt("eps_nev", 1)
             self._chosen_basis = database.getInt("eps_ncv", 0)
         self._tolerances = eps.getTolerances()
 
     def lowest(self, count: int, spare: int = 0) -> Modes:
-        """The lowest `count` eigenpairs, and up to `spare` more."""
+        """The lowest `count` eigenpairs, `spare` more if there are so many, and maybe others."""
         stiffness, mass = diagonal(self._K), diagonal(self._M)
         if not everywhere(self._comm, mass >= 0):
             raise ValueError("The mass is negative for some unknowns.")
@@ -96,23 +110,30 @@ class Eigensolver:
             )
         # The harmonic mean of K_ii / M_ii holds in any units, and penalties do not disturb it.
         scale = paired / slowness if paired else 1.0
-        self._finite, self._stiffness = int(finite), np.abs(stiffness)
+        self._finite, self._massive = int(finite), np.flatnonzero(mass > 0)
+        self._stiffness = np.abs(stiffness)
         wanted = min(max(count + spare, self._least_count), self._finite)
+        self._condenses = self._inverts and finite < self._basis_size(wanted) + wanted + 15
+        massless = self._K.getSize()[0] - self._finite
+        self._eps.setPurify(massless > 0 or self._chosen_purify)
         try:
             with self._options.applied():
                 modes = self._with_suitable_shift(count, wanted, scale)
-                modes = self._completed(modes, count)
-        except PETSc.Error as error:
+                if not self._condenses:
+                    self.negative_pivots = self._pivots_below_shift() or 0
+                    if not self._counted_in_full(modes, count):
+                        modes = self._completed(modes, count)
+        except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
             raise RuntimeError(
                 "The eigensolver did not converge: its linear solver failed. Check petsc_options, "
-                f"and that every unknown has stiffness or mass.\n{error}"
+                f"and that every unknown has stiffness or mass.\n{error.__cause__ or error}"
             ) from error
-        if modes.values[0] < 0 or self.negative_pivots() > self._K.getSize()[0] - finite:
+        if modes.values[0] < 0 or self.negative_pivots > massless:
             raise IndefiniteError(
                 "The stiffness is negative for some motion, so there is no real frequency. Check "
                 "the material values, any prestress, and the size of any penalty."
             )
-        return Modes(modes.values[:wanted], modes.vectors[:, :wanted])
+        return modes.first(wanted + 2)
 
     def _with_suitable_shift(self, count: int, wanted: int, scale: float) -> Modes:
         """Beside rigid motions, the other modes are accurate only if the shift is near them."""
@@ -133,9 +154,26 @@ class Eigensolver:
         self._require(len(modes.values), count)
         return modes
 
+    def _counted_in_full(self, modes: Modes, count: int) -> bool:
+        """Whether a second factorisation, where that is cheap, shows that no mode was missed."""
+        st, ceiling = self._eps.getST(), modes.values[count - 1] * (1 - 1e-6)
+        if self._pivots_below_shift() is None or ceiling <= 0:
+            return False
+        factor = st.getKSP().getPC().getFactorMatrix()
+        if factor.getMumpsRinfog(3) > _CHEAP_FACTOR * factor.getMumpsInfog(29):
+            return False
+        try:
+            st.setShift(ceiling)
+            if self._pivots_below_shift() == self.negative_pivots + np.sum(modes.values < ceiling):
+                return True
+        except (PETSc.Error, SystemError):
+            pass  # an eigenvalue lies just there, and the search will find it
+        st.setShift(self.shift)
+        return False
+
     def _completed(self, modes: Modes, count: int) -> Modes:
         """Add the copies of repeated eigenvalues that a Krylov method missed."""
-        while self._eps.getType() in _KRYLOV and len(modes.values) < self._finite:
+        while self._eps.getType() in _KRYLOV and len(modes.values) + 11 < self._finite:
             known, ceiling = list(modes.vectors.T), modes.values[count - 1] * (1 - 1e-8)
             if ceiling <= 0 or not np.any(self._solve(1, known, 2e-2).values[:1] < ceiling):
                 break
@@ -146,11 +184,21 @@ class Eigensolver:
             modes = Modes(values[order], np.c_[modes.vectors, more.vectors[:, :1]][:, order])
         return modes
 
+    def _basis_size(self, count: int) -> int:
+        return self._chosen_basis or max(2 * count, count + 15)
+
     def _solve(self, count: int, known: list[Array], tolerance: float) -> Modes:
-        eps, work = self._eps, self._work
-        basis = 10 if known else self._chosen_basis or max(2 * count, count + 15)
-        room = min(basis, self._finite - len(known))
-        eps.setDimensions(count, room if self._inverts else PETSc.DETERMINE, PETSc.DETERMINE)
+        if self._condenses:
+            values, vectors = self._condensed()
+        else:
+            values, vectors = self._iterated(count, known, tolerance)
+        values[np.abs(values) <= _ROUND_OFF * total(self._comm, self._stiffness @ vectors**2)] = 0
+        order = np.argsort(values, kind="stable")
+        return Modes(values[order], vectors[:, order])
+
+    def _iterated(self, count: int, known: list[Array], tolerance: float) -> tuple[Array, Array]:
+        eps, work, basis = self._eps, self._work, 10 if known else self._basis_size(count)
+        eps.setDimensions(count, basis if self._inverts else PETSc.DETERMINE, PETSc.DETERMINE)
         eps.setTolerances(tolerance, self._tolerances[1])
         deflation = [work.duplicate() for _ in known]
         for vector, values in zip(deflation, known, strict=True):
@@ -169,9 +217,34 @@ class Eigensolver:
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
-        values[np.abs(values) <= _ROUND_OFF * total(self._comm, self._stiffness @ vectors**2)] = 0
-        order = np.argsort(values, kind="stable")
-        return Modes(values[order], vectors[:, order])
+        if known:
+            # SLEPc leaves the basis enlarged by the deflated vectors, and a later solve of just
+            # that size would take its other arrays to be as long, and write past their ends.
+            eps.getBV().resize(basis + 1)
+        return values, vectors
+
+    def _condensed(self) -> tuple[Array, Array]:
+        """All eigenpairs, from the flexibility among unknowns with mass too few for Krylov."""
+        comm, massive = self._comm, self._massive
+        units = np.zeros((len(self._stiffness), self._finite))
+        units[massive, (comm.exscan(len(massive)) or 0) + np.arange(len(massive))] = 1
+        weights, axes = comm.bcast(
+            np.linalg.eigh(gathered(comm, multiply(self._M, units)[massive]))
+        )
+        heavy = weights > 1e-15 * weights[-1]
+        root = axes[:, heavy] * np.sqrt(weights[heavy])
+        shifted = self._K.copy()
+        shifted.axpy(-self.shift, self._M)
+        solver = LinearSolver(shifted, self._options, "cholesky", "st_")
+        try:
+            responses = solver.solve(units @ root)
+            self.negative_pivots = negative_pivots(solver.ksp) or 0
+        finally:
+            solver.ksp.destroy(), shifted.destroy()
+        flexibility = root.T @ gathered(comm, responses[massive])
+        inverses, mixing = comm.bcast(np.linalg.eigh((flexibility + flexibility.T) / 2))
+        kept = np.abs(inverses) > 1e-15 * np.abs(inverses).max()
+        return 1 / inverses[kept] + self.shift, responses @ (mixing[:, kept] / inverses[kept])
 
     def _require(self, found: int, count: int) -> None:
         if found < count:
@@ -181,11 +254,8 @@ class Eigensolver:
                 "Check petsc_options, or ask for fewer modes."
             )
 
-    def negative_pivots(self) -> int:
+    def _pivots_below_shift(self) -> int | None:
         """By Sylvester's law, the eigenvalues below the shift, and those of any constraints."""
-        ksp = self._eps.getST().getKSP()
-        if self._chosen_target or ksp.getPC().getType() != "cholesky":
-            return 0
-        if ksp.getPC().getFactorSolverType() != "mumps" or self._eps.getType() not in _KRYLOV:
-            return 0
-        return ksp.getPC().getFactorMatrix().getMumpsInfog(12)
+        if self._chosen_target or self._eps.getType() not in _KRYLOV:
+            return None
+        return negative_pivots(self._eps.getST().getKSP())

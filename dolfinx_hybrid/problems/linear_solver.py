@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._typing import Array
+from .assembly import columnwise
 
 _FACTORISATIONS = ("cholesky", "lu", "redundant", "svd", "qr")
 
@@ -20,20 +21,24 @@ class Options:
         self.prefix = prefix
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._used: set[str] = set()
+        self._applied = False
 
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Hold the options in the database, over any of the same name."""
-        database = PETSc.Options(self.prefix)
+        if self._applied or not self.given:
+            yield
+            return
+        self._applied, database = True, PETSc.Options(self.prefix)
         before = {key: database.getString(key) for key in self.given if key in database}
         for key, value in self.given.items():
             database[key] = value
         try:
             yield
         finally:
+            self._applied = False
+            self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
             for key in self.given:
-                if database.used(key):
-                    self._used.add(key)
                 del database[key]
             for key, value in before.items():
                 database[key] = value or None
@@ -57,6 +62,14 @@ def set_defaults(ksp: Any, factorisation: str) -> None:
 def is_direct(ksp: Any) -> bool:
     """Whether the solver's preconditioner is a complete factorisation."""
     return ksp.getPC().getType() in _FACTORISATIONS
+
+
+def negative_pivots(ksp: Any) -> int | None:
+    """The number of negative eigenvalues of a factorised matrix, if its solver counts them."""
+    pc = ksp.getPC()
+    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+        return None
+    return pc.getFactorMatrix().getMumpsInfog(12)
 
 
 def iterate_if_inexact(ksp: Any) -> None:
@@ -90,15 +103,17 @@ class LinearSolver:
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's rows of the right-hand sides."""
-        result = np.empty(loads.shape, order="F")
+
+        def one(b: Any, x: Any) -> None:
+            (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
+            self._require_converged()
+
         with self._options.applied():
             if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
-                self._all_at_once(loads, result)
-            else:
-                self._in_turn(loads, result, transpose)
-        return result
+                return self._all_at_once(loads)
+            return columnwise(one, self.matrix, loads)
 
-    def _all_at_once(self, loads: Array, result: Array) -> None:
+    def _all_at_once(self, loads: Array) -> Array:
         sizes = self.matrix.getSizes()[0], (None, loads.shape[1])
         b, x = (PETSc.Mat().createDense(sizes, comm=self.matrix.comm).setUp() for _ in "bx")
         try:
@@ -106,18 +121,7 @@ class LinearSolver:
             b.assemble(), x.assemble()
             self.ksp.matSolve(b, x)
             self._require_converged()
-            result[:] = x.getDenseArray()
-        finally:
-            b.destroy(), x.destroy()
-
-    def _in_turn(self, loads: Array, result: Array, transpose: bool) -> None:
-        x, b = self.matrix.createVecs()
-        try:
-            for j in range(loads.shape[1]):
-                b.array[:] = loads[:, j]
-                (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
-                self._require_converged()
-                result[:, j] = x.array_r
+            return np.array(x.getDenseArray())
         finally:
             b.destroy(), x.destroy()
 

@@ -47,7 +47,9 @@ class ModalProblem(Problem):
         require_form(mass, 2, "mass")
         space, *others = (a.ufl_function_space() for a in stiffness.arguments() + mass.arguments())
         if any(other != space for other in others):
-            raise ValueError("The trial and test functions of stiffness and mass must share a space.")
+            raise ValueError(
+                "The trial and test functions of stiffness and mass must share a space."
+            )
         self.inputs = inputs_of(space.mesh, stiffness, mass)
         PETSc.garbage_cleanup(space.mesh.comm)  # frees the solvers of problems that are gone
         self.unknowns = Unknowns(space, bcs)
@@ -81,8 +83,8 @@ class ModalProblem(Problem):
                 raise ValueError(f"The {operator.label} form is not symmetric, as it must be.")
         return Eigensolver(self.stiffness.matrix, self.mass.matrix, self.options)
 
-    def eigenpairs(self, spare: int = 1) -> Modes:
-        """Solve for the modes, and up to `spare` more, on the free unknowns."""
+    def eigenpairs(self, spare: int = 0) -> Modes:
+        """Solve for the modes, and `spare` more if there are so many, on the free unknowns."""
         self._modes = None
         self.stiffness.assemble()
         self.mass.assemble()

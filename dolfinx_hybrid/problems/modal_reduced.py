@@ -44,21 +44,19 @@ class ReducedModes(ReducedModel):
         self.affordable = int(np.clip(1e6 / problem.unknowns.count, 24, 256))
 
         problem.reset()
-        nominal = problem.eigenpairs(spare=6)
         # A mode from above may come down among those asked for, and no residual would show it.
-        while nominal.values[-1] <= 2 * nominal.values[self._count - 1]:
-            known = len(nominal.values)
-            if known > 3 * self._count + 40:
+        for spare in (6, self._count + 14, 2 * self._count + 40):
+            nominal = problem.eigenpairs(spare).first(self._count + spare)
+            if nominal.values[-1] > 2 * nominal.values[self._count - 1]:
                 break
-            nominal = problem.eigenpairs(spare=2 * known - self._count)
-            if len(nominal.values) == known:
-                break
-        if problem.eigensolver.negative_pivots():
+        if problem.eigensolver.negative_pivots:
             raise NotReducible("the stiffness is indefinite, as in a mixed formulation")
         self._rigid = int(np.sum(nominal.values == 0))
         self._watched = len(nominal.values)
         elastic = nominal.values[nominal.values > 0]
-        self._shift = elastic[0] / 10 if self._rigid and len(elastic) else -problem.eigensolver.shift
+        self._shift = (
+            elastic[0] / 10 if self._rigid and len(elastic) else -problem.eigensolver.shift
+        )
 
         norm = problem.stiffness.matrix.copy()
         norm.axpy(self._shift, problem.mass.matrix)
@@ -125,9 +123,13 @@ class ReducedModes(ReducedModel):
             if not near[part].any():
                 continue
             # In these units a correction's energy is the relative error of its frequency.
-            residual = unknowns.restrict(np.hstack(residuals)) / np.sqrt(2 * values[part][near[part]])
+            residual = unknowns.restrict(np.hstack(residuals)) / np.sqrt(
+                2 * values[part][near[part]]
+            )
             correction = self._solver.solve(residual)
-            errors[part][near[part]] = total(self._comm, np.einsum("ij,ij->j", residual, correction))
+            errors[part][near[part]] = total(
+                self._comm, np.einsum("ij,ij->j", residual, correction)
+            )
             # A mode above those asked for matters only if its error could bring it among them.
             matters = values[part] * (1 - 6 * errors[part]) <= values[part, count - 1, None]
             self._corrections.append(correction[:, matters[near[part]]])
@@ -137,7 +139,7 @@ class ReducedModes(ReducedModel):
         return found[:, :count], (found - least)[:, :count]
 
     def remember(self) -> None:
-        self._solutions.append(self._problem.last.vectors)
+        self._solutions.append(self._problem.last.first(self._count).vectors)
 
     def enrich(self, tolerance: float) -> bool:
         added = 0

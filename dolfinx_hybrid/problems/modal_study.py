@@ -99,7 +99,7 @@ class ModalStudy(Study):
             modes = Eigensolver(stiffness, mass, problem.options).lowest(problem.modes)
         except IndefiniteError:
             return np.zeros(problem.modes) if sense < 0 else None
-        return frequencies(modes.values)
+        return frequencies(modes.values[: problem.modes])
 
     def _extreme(
         self, operator: Operator, shares: Shares, trend: tuple[Array, Array], sense: int
@@ -122,12 +122,18 @@ class ModalStudy(Study):
         for term in shares.terms:
             if any(leaf.source in loose for leaf in term.leaves):
                 here = range_of(term.formula, term.cells, point).lower
-                span = range_of(term.formula, term.cells, lambda p, at: (box if p in loose else point)(p, at))
+                span = range_of(
+                    term.formula, term.cells, lambda p, at: (box if p in loose else point)(p, at)
+                )
                 ends = np.sort([sense * (span.lower - here), sense * (span.upper - here)], axis=0)
                 if not everywhere(inputs.comm, np.isfinite(ends)):
                     return None
                 changes[term] = sense * shares.excess(term, Range(*ends))
-        if operator is self._problem.mass and sense < 0 and not shares.stays_positive(point, changes):
+        if (
+            operator is self._problem.mass
+            and sense < 0
+            and not shares.stays_positive(point, changes)
+        ):
             return None
         for term, tensors in changes.items():
             matrix.axpy(1.0, operator.unknowns.matrix_of(term.dofs, tensors))

@@ -1,0 +1,73 @@
+"""Meshes of straight members between nodes."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+
+from .._checks import whole_number
+from .._typing import Array
+
+
+def line_mesh(comm: MPI.Comm, nodes: Any, members: Any, divisions: int = 1) -> tuple[Any, Any]:
+    """Mesh a truss or a frame. Collective: every rank passes the same data.
+
+    Args:
+        comm: The communicator of the mesh.
+        nodes: Coordinates, of shape (n, 2) or (n, 3).
+        members: Pairs of node numbers, counted from 0. Any number may meet at a node.
+        divisions: The cells in each member.
+
+    Returns:
+        The mesh, and cell tags that hold each cell's member number, counted from 0.
+    """
+    nodes, members = _checked(nodes, members)
+    whole_number(divisions, "divisions")
+    fractions = np.arange(1, divisions)[:, None] / divisions
+    first, last = nodes[members[:, :1]], nodes[members[:, 1:]]
+    points = np.vstack([nodes, *(first + fractions * (last - first))])
+    inner = np.arange(len(nodes), len(points)).reshape(len(members), divisions - 1)
+    chains = np.column_stack([members[:, 0], inner, members[:, 1]])
+    cells = np.stack([chains[:, :-1], chains[:, 1:]], axis=-1).reshape(-1, 2)
+
+    links = max(2, int(np.bincount(members.ravel()).max()))
+    mine = slice(None if comm.rank == 0 else 0)
+    mesh = dmesh.create_mesh(
+        comm,
+        cells[mine].astype(np.int64),
+        ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=nodes.shape[1:])),
+        points[mine],
+        partitioner=dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, links),
+        max_facet_to_cell_links=links,
+    )
+    numbers = (mesh.topology.original_cell_index // divisions).astype(np.int32)
+    return mesh, dmesh.meshtags(mesh, 1, np.arange(len(numbers), dtype=np.int32), numbers)
+
+
+def _checked(nodes: Any, members: Any) -> tuple[Array, Array]:
+    nodes, members = np.asarray(nodes, dtype=float), np.asarray(members)
+    if nodes.ndim != 2 or nodes.shape[1] not in (2, 3) or not np.isfinite(nodes).all():
+        raise ValueError(f"nodes must be finite, of shape (n, 2) or (n, 3), not {nodes.shape}.")
+    if members.ndim != 2 or members.shape[1] != 2 or members.dtype.kind not in "iu":
+        raise ValueError("members must be pairs of whole node numbers.")
+    if len(bad := np.flatnonzero(((members < 0) | (members >= len(nodes))).any(axis=1))):
+        raise ValueError(
+            f"Member {bad[0]} joins the nodes {members[bad[0]].tolist()}, but they are numbered "
+            f"from 0 to {len(nodes) - 1}."
+        )
+    if len(bad := np.flatnonzero((nodes[members[:, 0]] == nodes[members[:, 1]]).all(axis=1))):
+        raise ValueError(f"Member {bad[0]} has no length.")
+    return nodes, members
+
+
+def axis(mesh: Any) -> tuple[Any, Any]:
+    """The unit vector along each cell of a line mesh, and the cell's length, in UFL."""
+    if mesh.topology.dim != 1 or mesh.geometry.dim == 1:
+        raise ValueError("Frames and trusses need a mesh of lines in 2-D or 3-D: see line_mesh.")
+    span = ufl.Jacobian(mesh)[:, 0]
+    length = ufl.sqrt(ufl.dot(span, span))
+    return span / length, length

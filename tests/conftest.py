@@ -1,0 +1,28 @@
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if WORLD.rank:  # one report is enough
+        config.pluginmanager.unregister(name="terminalreporter")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_logreport(report):
+    if report.failed and WORLD.size > 1:  # the other ranks may be waiting for this one
+        print(f"\nRank {WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.stderr)
+        sys.stderr.flush()
+        WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """An empty folder, the same on all ranks."""
+    return Path(WORLD.bcast(str(tmp_path)))

@@ -1,0 +1,100 @@
+"""Small models, and references for them that use nothing of the package."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+import dolfinx_hybrid as dh
+
+WORLD = MPI.COMM_WORLD
+
+
+def line(cells=12, comm=WORLD):
+    return dmesh.create_unit_interval(comm, cells)
+
+
+def square(n=6, cell="triangle", comm=WORLD):
+    return dmesh.create_unit_square(comm, n, n, dmesh.CellType[cell])
+
+
+def strip(nx=16, ny=4, comm=WORLD):
+    return dmesh.create_rectangle(comm, [(0, 0), (4, 1)], (nx, ny))
+
+
+def at_root(x):
+    return np.isclose(x[0], 0)
+
+
+def hold(V, where=at_root):
+    dofs = fem.locate_dofs_geometrical(V, where)
+    return [fem.dirichletbc(np.zeros(V.value_shape), dofs, V)]
+
+
+def arguments(mesh, degree=1, shape=None):
+    V = fem.functionspace(mesh, ("Lagrange", degree, shape))
+    return V, ufl.TrialFunction(V), ufl.TestFunction(V)
+
+
+def bar(mesh, stiffness, mass, modes=3, **options):
+    """A bar in linear elements, held at x = 0."""
+    V, u, v = arguments(mesh)
+    K, M = stiffness * u.dx(0) * v.dx(0) * ufl.dx(mesh), mass * u * v * ufl.dx(mesh)
+    return dh.ModalProblem(K, M, hold(V), modes, **options)
+
+
+def bar_frequencies(stiffness, mass, modes=3):
+    """Those of `bar` on the unit interval, from one value of each for each cell."""
+    stiffness, mass = np.broadcast_arrays(stiffness, mass)
+    n = len(mass)
+    K, M = np.zeros((2, n + 1, n + 1))
+    for e in range(n):
+        K[e : e + 2, e : e + 2] += stiffness[e] * n * np.array([[1, -1], [-1, 1]])
+        M[e : e + 2, e : e + 2] += mass[e] / n / 6 * np.array([[2, 1], [1, 2]])
+    return np.sqrt(scipy.linalg.eigvalsh(K[1:, 1:], M[1:, 1:])[:modes]) / (2 * np.pi)
+
+
+def stress(u, E, nu):
+    strain = ufl.sym(ufl.grad(u))
+    return E / (1 - nu**2) * ((1 - nu) * strain + nu * ufl.tr(strain) * ufl.Identity(2))
+
+
+def sheet(mesh, E, rho, nu=0.3, modes=3, held=True, **options):
+    """Plane stress in linear elements."""
+    V, u, v = arguments(mesh, shape=(2,))
+    K = ufl.inner(stress(u, E, nu), ufl.grad(v)) * ufl.dx
+    M = rho * ufl.inner(u, v) * ufl.dx
+    return dh.ModalProblem(K, M, hold(V) if held else [], modes, **options)
+
+
+def by_position(field):
+    """A cellwise Function's values on all ranks, sorted by the cells' positions."""
+    V = field.function_space
+    owned = V.dofmap.index_map.size_local
+    rows = np.column_stack([V.tabulate_dof_coordinates()[:owned].round(9), field.x.array[:owned]])
+    rows = np.vstack(V.mesh.comm.allgather(rows))
+    return rows[np.lexsort(rows[:, 2::-1].T), 3]
+
+
+def integral(expression, mesh):
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(mesh))))
+
+
+def tags_by(mesh, function):
+    dim = mesh.topology.dim
+    index_map = mesh.topology.index_map(dim)
+    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    values = function(dmesh.compute_midpoints(mesh, dim, cells).T)
+    return dmesh.meshtags(mesh, dim, cells, values.astype(np.int32))
+
+
+def solved(problem):
+    return np.array(list(problem.solve().values()))
+
+
+def ends(result):
+    """Lower and upper values of all outputs, with the outputs last."""
+    return np.moveaxis([[item.lower, item.upper] for item in result.values()], 0, -1)

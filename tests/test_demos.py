@@ -1,0 +1,127 @@
+"""Each demo is run as it stands, and its numbers are checked."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from models import WORLD, ends, solved
+from numpy import cos, exp, pi, sin
+from numpy.testing import assert_allclose
+
+import dolfinx_hybrid as dh
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def demo(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    return lambda name: runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+
+def test_cantilever_plate(demo):
+    """The data are Feng's (2019); the values are from a Ritz solution on the substitute outline."""
+    run = demo("cantilever_plate")
+    assert_allclose(ends(run["at_means"])[:, :2], [[0.8296, 3.8582], [0.8508, 3.9347]], rtol=2e-3)
+    samples = ends(run["result"])[..., :2]
+    assert run["result"].method == "reduced"
+    assert_allclose(samples.mean(axis=1), [[0.8285, 3.8525], [0.8496, 3.9290]], rtol=5e-3)
+    assert_allclose(samples.std(axis=1), [[0.0271, 0.1147], [0.0278, 0.1171]], rtol=0.08)
+    WORLD.barrier()
+    assert {"pbox.png", "modes.pvd", "worst_cases.pvd"} <= {p.name for p in Path().rglob("*")}
+
+    def bump(height, wave):
+        return exp(-height * (wave + 1.2))
+
+    mesh, plate = run["mesh"], run["plate"]
+    E = dh.IntervalField(
+        mesh,
+        lambda x: (
+            71.5e9
+            - 2e9 * bump(3.5, sin(pi * (x[0] / 2 + x[1] / 3.9)))
+            + 2e9 * bump(1.5, sin(pi * (x[0] / 1.8 + x[1] / 4.2)))
+        ),
+        lambda x: (
+            75e9
+            + 2e9 * bump(3.5, sin(pi * (x[0] / 5 + x[1] / 4)))
+            + 2e9 * bump(1.5, sin(pi * (x[0] / 2 + x[1] / 1.53)))
+        ),
+    )
+    rho = dh.IntervalField(
+        mesh,
+        lambda x: (
+            2700
+            + 100 * bump(1.5, cos(pi * (x[0] - x[1]) / 3.64))
+            - 100 * bump(3.5, cos(pi * (x[0] + x[1]) / 5.83))
+        ),
+        lambda x: (
+            2800
+            + 100 * bump(1.5, cos(pi * (x[0] - x[1]) / 5.64))
+            + 100 * bump(2.5, cos(pi * (x[0] + x[1]) / 6.83))
+        ),
+    )
+    problem = dh.ModalProblem(plate.stiffness(E, 0.3, 0.198), plate.mass(rho, 0.198), plate.bcs)
+    expected = [[0.8290, 3.8531, 8.5428, 10.138], [0.8715, 4.0624, 9.0277, 10.663]]
+    assert_allclose(ends(dh.bounds(problem)), expected, rtol=2e-3)
+
+
+def test_i_section_cantilever(demo):
+    found = ends(demo("i_section_cantilever")["result"])
+    assert_allclose(found, [[238.211, 1492.649], [248.098, 1554.722]], rtol=1e-4)  # Feng (2019)
+    assert_allclose(found, [[238.211, 1492.666], [248.091, 1554.732]], rtol=2e-5)  # converged
+
+
+def test_l_shaped_plate(demo):
+    found = ends(demo("l_shaped_plate")["result"])
+    feng_2019 = np.array(
+        [
+            [32.836, 62.958, 114.393, 153.421, 156.995, 228.147],
+            [34.834, 66.473, 121.211, 161.942, 165.310, 240.649],
+        ]
+    )
+    bicubic = [
+        [32.776, 62.919, 114.241, 152.904, 156.679, 227.657],
+        [34.772, 66.431, 121.056, 161.402, 164.968, 240.143],
+    ]
+    assert_allclose(found, feng_2019, rtol=5e-3)
+    assert_allclose(found, bicubic, rtol=1e-3)
+    assert_allclose(found[1] / found[0], feng_2019[1] / feng_2019[0], rtol=2e-4)
+
+
+def test_arch_bridge(demo):
+    """The geometry is a substitute, so the checks are full solves and the laws of scaling."""
+    run = demo("arch_bridge")
+    result, problem = run["result"], run["problem"]
+    found = ends(result)
+    assert result.method == "reduced"
+    assert_allclose(found.mean(axis=1), ends(dh.bounds(problem)), rtol=3e-3)
+    # Four independent fields scatter less than one density would: 10 % / 2 / √4.
+    assert np.all(found.std(axis=1) / found.mean(axis=1) < 0.025)
+    for i in (0, found[0, :, 0].argmin(), found[0, :, 2].argmax()):
+        result.realize("f1", "lower", i)
+        assert_allclose(found[0, i], solved(problem), rtol=1e-4)
+
+
+def test_elastic_block(demo):
+    result = demo("elastic_block")["result"]
+    beam = 1.87510407**2 / (2 * pi * 2**2) * np.sqrt(210e9 * 0.1**2 / 12 / np.array([8000, 7700]))
+    assert_allclose(list(result["f1"].mean), beam, rtol=0.01)
+    assert_allclose(list(result["f2"].mean), 2 * beam, rtol=0.01)
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_the_examples_in_the_docs_print_their_tables(page, folder, monkeypatch, capsys):
+    """A page's examples go on from the README's."""
+    monkeypatch.chdir(folder)
+    text = "".join(p.read_text() for p in dict.fromkeys([ROOT / "README.md", page]))
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    assert "full solves" in capsys.readouterr().out
