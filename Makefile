@@ -8,6 +8,8 @@ export MPLBACKEND ?= Agg
 # Open MPI 4 and 5 refuse more ranks than cores unless told otherwise.
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+# With more ranks than cores, MPICH's busy waiting makes a run several times slower.
+SHARING := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
 .PHONY: demo test lint bench clean
 
@@ -17,7 +19,7 @@ demo: .venv/has-test
 test: .venv/has-test
 	$(PY) -m pytest -q
 	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
-	$(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial"
+	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial"
 
 lint: .venv/has-lint
 	$(PY) -m ruff check .

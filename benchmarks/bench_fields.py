@@ -60,6 +60,7 @@ if __name__ == "__main__":
     (seconds, worst), (theirs, their_worst) = ours(71), openturns(71)
     report(
         "40 modes on 10,082 cells, against OpenTURNS' P1 algorithm",
-        f"{theirs / seconds:.1f} × faster ({seconds:.1f} s), error {worst:.2%} against {their_worst:.2%}",
+        f"{theirs / seconds:.1f} × faster ({seconds:.1f} s), "
+        f"error {worst:.2%} against {their_worst:.2%}",
         "faster and closer",
     )

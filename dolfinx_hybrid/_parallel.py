@@ -75,7 +75,7 @@ def limited_threads() -> AbstractContextManager[Any]:
 
 def require_memory(comm: MPI.Comm, numbers: float, what: str, advice: str) -> None:
     """Refuse work whose `numbers` doubles on this rank, with its neighbours', exceed a node."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[attr-defined]
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = node.allreduce(8.0 * numbers)
     node.Free()
     available = psutil.virtual_memory().available

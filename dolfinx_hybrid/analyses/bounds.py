@@ -50,7 +50,7 @@ def _at_extremes(model: FullModel, extremes: tuple[Array, Array]) -> Found:
     names = model.problem.names
     # An output that the intervals do not move may differ in its last digits.
     ends = np.sort([model.evaluate(ONE, t[None])[0][0] for t in extremes], axis=0).T.tolist()
-    outputs = {name: Bound(*end, Interval(*end)) for name, end in zip(names, ends, strict=True)}
+    outputs = {name: Bound(a, b, Interval(a, b)) for name, (a, b) in zip(names, ends, strict=True)}
     return outputs, {goal: extremes[goal.sense > 0] for goal in goals(len(names))}
 
 

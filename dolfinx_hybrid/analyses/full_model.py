@@ -51,9 +51,9 @@ class FullModel(Model):
     def _solve(self, row: int, t: Array) -> Array:
         problem = self.problem
         problem.inputs.set(None if self._xi is None else self._xi[row], t)
-        if self._last and self._last[:2] == (problem.solves, row):
-            if everywhere(problem.inputs.comm, self._last[2] == t):
-                return self._last[3]
+        last = self._last if self._last and self._last[:2] == (problem.solves, row) else None
+        if last and everywhere(problem.inputs.comm, last[2] == t):
+            return last[3]
         try:
             values = np.array(list(problem.solve().values()))
         except (ValueError, RuntimeError) as error:

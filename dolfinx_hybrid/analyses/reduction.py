@@ -100,7 +100,9 @@ def _train(
     order = np.resize(generator.permutation(remote), (_TRAINING_ROUNDS, _BATCH))
     turns = np.resize(generator.permutation(len(ranges.patterns)), order.shape)
     for rows, places in zip(order, turns, strict=True):
-        values, errors = model.estimate(rows, np.array([ranges.patterns[i] for i in places]))
+        values, errors = model.estimate(
+            rows, np.array([ranges.patterns[i] for i in np.ravel(places)])
+        )
         if _relative(values, errors, _typical(values)).max() <= 0.5 * aim or not model.enrich(aim):
             return
 

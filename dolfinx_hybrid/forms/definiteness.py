@@ -130,7 +130,7 @@ class Shares:
         weights = {}
         for term, own in factors.items():
             inner = range_of(f.product(f.monomial([*own, *inverse])), cells[:, None], limits)
-            weights[term] = np.multiply(inner, sign)
+            weights[term] = inner * sign
         return self.holds(weights, cells)
 
     def rises(self, leaf: Leaf, limits: Limits, sense: int = 1) -> Array:

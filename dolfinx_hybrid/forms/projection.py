@@ -123,7 +123,8 @@ class Projection:
             these, table = member == groups[key], self._tables[key]
             coefficients, left[these] = table.interpolant.coefficients(xi[these])
             result[these] = coefficients @ table.tensors
-        rows, copies = np.flatnonzero(left), slice(None)
+        rows = np.flatnonzero(left)
+        copies: Selection = slice(None)
         if not term.random:  # one sample stands for all that share its interval values
             _, first, copies = np.unique(member[rows], return_index=True, return_inverse=True)
             rows = rows[first]
@@ -176,7 +177,7 @@ class Projection:
                 if not is_field(leaf):
                     entries[:, leaf.component] += parts.sum(axis=1)
                 elif term.two_sided:
-                    np.add.at(entries, (slice(None), cells[:, leaf.side]), parts)
+                    np.add.at(entries.T, cells[:, leaf.side], parts.T)
                 else:
                     entries[:, cells[:, 0]] += parts
         return inputs.pullback(xi, t, found, len(rows))

@@ -38,6 +38,9 @@ class Range:
             return a._cosine(np.pi / 2)
         return NotImplemented
 
+    def __mul__(self, other: Any) -> "Range":
+        return self.__array_ufunc__(np.multiply, "__call__", self, other)
+
     @property
     def holds_zero(self) -> Any:
         """Where zero is, or may be, in the range."""

@@ -1,5 +1,6 @@
 """Karhunen-Loève expansions: the leading eigenpairs of a correlation on a mesh."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +85,7 @@ def expand(
 def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
     """Look at the correlation across the cells that are longest along each axis."""
     nodes = cells.nodes(slice(cells.owned))[..., : cells.centres.shape[1]]
-    longest = np.ptp(nodes, axis=1).argmax(axis=0) if cells.owned else []
+    longest: Any = np.ptp(nodes, axis=1).argmax(axis=0) if cells.owned else []
     with collective(cells.comm):
         least = min((kernel(nodes[cell], nodes[cell]).min() for cell in longest), default=1.0)
     if (least := min(cells.comm.allgather(least))) < 0.45:
@@ -195,7 +196,7 @@ def _orient(cells: Cells, values: Array, vectors: Array, root: Array, terms: int
     Within each group, the modes are the projections of fixed patterns, orthonormalised in turn.
     """
     starts = np.flatnonzero(np.r_[True, values[1:] < values[:-1] * (1 - _REPEATED), True])
-    groups = [slice(a, b) for a, b in zip(starts[:-1], starts[1:], strict=True) if a < terms]
+    groups = [slice(a, b) for a, b in itertools.pairwise(starts.tolist()) if a < terms]
     patterns = cells.noise(max(g.stop - g.start for g in groups))[: cells.owned] - 0.4
     overlaps = total(cells.comm, vectors.T @ (root[:, None] * patterns))
     for group in groups:

@@ -133,7 +133,8 @@ class RandomField(Field):
         return self._transformed(-reach, at), self._transformed(reach, at)
 
     def describe(self) -> str | None:
-        return f"{self.title}: {self.terms} terms capture {self.captured_variance:.1%} of the variance."
+        share = self.captured_variance
+        return f"{self.title}: {self.terms} terms capture {share:.1%} of the variance."
 
 
 class _Modes(Sequence[Any]):

@@ -128,7 +128,9 @@ def _point_mass(distribution: Any, title: str) -> float | None:
         given = getattr(distribution, "_parameters", {})
         location = given.get("shift")
     scale = given.get("scale")
-    plain = all(isinstance(x, Real | np.ndarray) and np.size(x) == 1 for x in (location, scale))
+    plain = all(
+        isinstance(x, Real | np.ndarray) and np.array(x).size == 1 for x in (location, scale)
+    )
     if plain and np.ravel(scale)[0] < 0:  # chaospy would take its magnitude without a word
         raise ValueError(
             f"{title}: the distribution is not valid: its standard deviation or scale is negative."

@@ -52,7 +52,8 @@ class Basis:
         pushed = multiply(self._norm, vectors)
         vectors = vectors - self.vectors @ total(comm, self.vectors.T @ pushed)
         gram = total(comm, vectors.T @ multiply(self._norm, vectors))
-        return vectors, *comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
+        energies, mixing = comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
+        return vectors, energies, mixing
 
     def _directions(self, candidates: Array, lost: float) -> Array:
         rest, energies, mixing = self._remainder(candidates)

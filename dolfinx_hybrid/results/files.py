@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import sys
 import uuid
 import zipfile
 import zlib
@@ -20,6 +21,7 @@ type PathLike = str | os.PathLike[str]
 
 FORMAT = "dolfinx_hybrid result"
 VERSION = 1
+_PACKAGES = ("dolfinx_hybrid", "dolfinx", "petsc4py", "slepc4py", "numpy", "scipy", "chaospy")
 
 # The only classes that a file can name, and their modules in this package.
 _STORED = {
@@ -47,10 +49,20 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def package_versions() -> dict[str, str]:
+    """The versions of the loaded packages that an answer depends on."""
+    return {name: sys.modules[name].__version__ for name in _PACKAGES if sys.modules.get(name)}
+
+
 def save(result: Any, path: PathLike) -> None:
     """Write a result to `path`."""
     arrays: dict[str, Any] = {}
-    header = {"format": FORMAT, "version": VERSION, "result": _encoded(result, arrays)}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "packages": package_versions(),
+        "result": _encoded(result, arrays),
+    }
     with atomic(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 

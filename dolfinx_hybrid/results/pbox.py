@@ -88,7 +88,7 @@ class PBox:
         return all(np.ptp(x) > 1e-12 * np.abs(x).max() for x in (self.lower, self.upper))
 
     def fit(self, criterion: str = "aic") -> Fits:
-        """Fit eight families to each bound, ranked by "aic", "bic", "log_likelihood", "ks", "ad"."""
+        """Rank eight families for each bound, by "aic", "bic", "log_likelihood", "ks", "ad"."""
         if not self.scatters:
             raise ValueError(f"No distribution fits {self.name!r}: its samples do not scatter.")
         return Fits(ranked(self.lower, criterion), ranked(self.upper, criterion))

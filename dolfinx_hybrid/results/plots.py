@@ -61,7 +61,14 @@ def pbox(ax: Any, box: Any, kind: str) -> None:
         ax.set_ylabel("probability density")
     ax.plot(x, curves[0], label="least value")
     ax.plot(x, curves[1], label="greatest value")
-    ax.set_xlabel(box.name, parse_math=False)
-    ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    finish(ax, box.name)
+
+
+def finish(ax: Any, label: str) -> None:
+    """Name the x axis, and put the legend where no curve can cross it."""
+    ax.set_xlabel(label, parse_math=False)
+    if ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+        ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderpad=0)
