@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "parameters.imprecise": ["Imprecise"],
+    "problems.outputs": ["at", "maximum"],
+    "problems.static": ["StaticProblem"],
     "analyses.bounds": ["bounds"],
     "analyses.sampling": ["sample"],
     "parameters.correlations": [
@@ -41,12 +44,16 @@ if TYPE_CHECKING:
     from .parameters.correlations import Matern as Matern
     from .parameters.correlations import SeparableExponential as SeparableExponential
     from .parameters.correlations import SquaredExponential as SquaredExponential
+    from .parameters.imprecise import Imprecise as Imprecise
     from .parameters.interval_field import IntervalField as IntervalField
     from .parameters.random_field import RandomField as RandomField
     from .parameters.variables import IntervalVariable as IntervalVariable
     from .parameters.variables import RandomVariable as RandomVariable
     from .paraview import write as write
     from .problems.modal import ModalProblem as ModalProblem
+    from .problems.outputs import at as at
+    from .problems.outputs import maximum as maximum
+    from .problems.static import StaticProblem as StaticProblem
     from .results.files import load as load
     from .results.interval import Interval as Interval
     from .results.pbox import PBox as PBox

@@ -4,8 +4,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 
 WORLD = MPI.COMM_WORLD
+
+# The models are small, so compiling takes longer than running. Two workers may want one form.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
 @pytest.hookimpl(trylast=True)

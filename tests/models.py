@@ -98,3 +98,26 @@ def solved(problem):
 def ends(result):
     """Lower and upper values of all outputs, with the outputs last."""
     return np.moveaxis([[item.lower, item.upper] for item in result.values()], 0, -1)
+
+
+def rod(mesh, stiffness, load, outputs=None, degree=1, **options):
+    """A bar held at x = 0 and pulled at x = 1. `outputs` is a function of the solution."""
+    V, u, v = arguments(mesh, degree)
+    w = fem.Function(V)
+    a, L = stiffness * u.dx(0) * v.dx(0) * ufl.dx(mesh), load * v * ufl.ds(mesh)
+    given = outputs(w) if outputs else {"tip": dh.at(w, [1.0])}
+    return dh.StaticProblem(a, L, w, hold(V), given, **options)
+
+
+def truss_solution(nodes, members, fixed, rigidities, loads):
+    """Displacements and bar forces, by the direct stiffness method. `fixed` lists unknowns."""
+    nodes = np.asarray(nodes, dtype=float)
+    B = np.zeros((len(members), *nodes.shape))
+    for row, (i, j) in zip(B, members, strict=True):
+        row[j] = (nodes[j] - nodes[i]) / np.sum((nodes[j] - nodes[i]) ** 2)
+        row[i] = -row[j]
+    lengths = np.array([np.linalg.norm(nodes[j] - nodes[i]) for i, j in members])
+    B, free = B.reshape(len(members), -1), np.setdiff1d(np.arange(nodes.size), fixed)
+    K, u = B.T * rigidities * lengths @ B, np.zeros(nodes.size)
+    u[free] = np.linalg.solve(K[np.ix_(free, free)], np.ravel(loads)[free])
+    return u.reshape(nodes.shape), rigidities * (B @ u)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_hybrid as dh
 
+pytestmark = pytest.mark.heavy
 ROOT = Path(__file__).parents[1]
 
 

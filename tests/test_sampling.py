@@ -100,6 +100,7 @@ def test_reduced_model_meets_the_tolerance_in_every_sample(model):
     assert_allclose(ends(result), exact, rtol=1e-4)
 
 
+@pytest.mark.heavy
 def test_tight_tolerance_and_the_same_result_on_any_number_of_ranks():
     shared, alone = (dh.sample(hybrid_sheet(c), 40, tolerance=1e-7) for c in (WORLD, MPI.COMM_SELF))
     exact = dh.sample(hybrid_sheet(WORLD), 40, method="full")
@@ -107,6 +108,7 @@ def test_tight_tolerance_and_the_same_result_on_any_number_of_ranks():
     assert_allclose(ends(shared), ends(alone), rtol=1e-9)
 
 
+@pytest.mark.heavy
 def test_tails_on_a_mesh_large_enough_to_interpolate():
     mesh = strip(96, 24)
     problem = sheet(mesh, lognormal(mesh, 0.2), dh.IntervalField(mesh, 1.0, 1.1))
@@ -118,6 +120,7 @@ def test_tails_on_a_mesh_large_enough_to_interpolate():
             assert_allclose(ends(result)[0, i], solved(problem), rtol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["full", "reduced"])
 def test_a_worst_case_that_moves_with_the_sample(method):
     mesh = line(4)
@@ -187,12 +190,12 @@ def test_memory_does_not_grow_with_samples_times_cells():
     assert peak < 20_000 * 5000 * 8 / 10
 
 
+@pytest.mark.heavy
 def test_many_solves_compile_nothing_and_leak_nothing(monkeypatch):
     mesh = line(4)
     problem = bar(mesh, lognormal(mesh, terms=2), dh.IntervalField(mesh, 1.0, 1.1), modes=1)
     dh.sample(problem, 50, method="full")
     monkeypatch.setattr(jit, "ffcx_jit", None)
     before = psutil.Process().memory_info().rss
-    samples = 2500 if WORLD.size < 3 else 100  # MPI has about 2,000 communicators
-    assert dh.sample(problem, samples, method="full").solves == 2 * samples
+    assert dh.sample(problem, 2500, method="full").solves == 5000  # MPI has 2,048 communicators
     assert psutil.Process().memory_info().rss - before < 20e6

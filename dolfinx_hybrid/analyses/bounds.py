@@ -59,25 +59,26 @@ def _searched(model: FullModel, study: Study) -> Found:
     settled, proven = {}, {}
     with progress(2 * len(names), "bounds") as bar:
         for goal in goals(len(names)):
-            best = search.peaks(goal)[0]
-            settled[goal] = bool(best.settled[0])
-            proven[goal] = study.enclose(names[goal.output], goal.sense, best.t[0])
+            settled[goal] = bool(search.peaks(goal)[0].settled[0])
+            proven[goal] = study.enclose(names[goal.output], goal.sense, search.records[goal][1])
             bar.update()
     outputs = {}
     for output, name in enumerate(names):
         down, up = Goal(output, -1), Goal(output, 1)
         attained = Interval(0.0 - search.records[down][0], search.records[up][0])
-        outer = _outer(name, attained, proven[down], proven[up])
+        outer = _outer(name, attained, proven[down], proven[up], study.noise.get(name, 0.0))
         outputs[name] = Bound(attained.lower, attained.upper, outer, settled[down] and settled[up])
     return outputs, {goal: t for goal, (_, t) in search.records.items()}
 
 
-def _outer(name: str, attained: Interval, low: float | None, high: float | None) -> Interval | None:
+def _outer(
+    name: str, attained: Interval, low: float | None, high: float | None, noise: float
+) -> Interval | None:
     if low is None or high is None:
         return None
-    size = max(map(abs, attained))
+    size = max(*map(abs, attained), abs(low), abs(high))
     below, above = attained.lower - low, high - attained.upper
-    if min(below, above) < -_SOLVER_ERROR * size:
+    if min(below, above) < -_SOLVER_ERROR * size - noise:
         raise RuntimeError(
             f"The solves of {name!r} reach {attained:.8g}, outside the proven [{low:.8g}, "
             f"{high:.8g}]. They are too inexact: tighten petsc_options, or check the conditioning."

@@ -43,9 +43,8 @@ class FullModel(Model):
             xi, own = None if self._xi is None else self._xi[[row]], t[[i % len(t)]]
             values[i] = self._solve(row, own[0])
             if output is not None:
-                gradients[i] = inputs.pullback(
-                    xi, own, problem.gradient(problem.names[output], sense)
-                )
+                gradient = problem.gradient(problem.names[output], inputs.with_intervals, sense)
+                gradients[i] = inputs.pullback(xi, own, gradient)
         return values, gradients
 
     def _solve(self, row: int, t: Array) -> Array:

@@ -1,5 +1,7 @@
 """The range of each output for each sample, on a full or on a reduced model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._parallel import chunks, everywhere
@@ -25,6 +27,7 @@ class SampleRanges:
         self.patterns: list[Array] = []
         self.unsettled = 0
         self._accuracy = tolerance / 20
+        self._kinked = [name in problem.kinked for name in problem.names]
         extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
         self.exact = extremes is not None
         if extremes:
@@ -37,6 +40,7 @@ class SampleRanges:
         # In a sample, another hill than the nominal one may be the highest.
         for t in search.scanned:
             self._place(t)
+        self._middle = self._place(inputs.midpoint) if any(self._kinked) else 0
 
     def _place(self, t: Array) -> int:
         for place, known in enumerate(self.patterns):
@@ -48,6 +52,18 @@ class SampleRanges:
     def nominal(self, goal: Goal) -> Array:
         """The nominal model's worst `t` for a goal."""
         return self.patterns[self._starts[goal][0]]
+
+    def served(self, goals: Sequence[Goal]) -> Array:
+        """For the worst case of each goal, a mask of the outputs whose worst case it is."""
+        outputs = np.arange(len(self._kinked))
+        return np.array([self.exact | (outputs == goal.output) for goal in goals])
+
+    def confirmed(self, full: FullModel, row: Array, t: Array, goal: Goal) -> Array:
+        """One sample's outputs on the full model: at `t`, and where a search from there ends."""
+        points = [t]
+        if not self.exact and not (self._kinked[goal.output] and goal.sense < 0):
+            points.append(climb(full, self._inputs, row, t, goal, (0.0, self._accuracy)).t)
+        return np.vstack([full.evaluate(row, t)[0] for t in points])
 
     def batches(self, rows: Array, model: Model) -> list[Array]:
         """Cut the rows so that the searches of a batch fit in memory."""
@@ -81,7 +97,10 @@ class SampleRanges:
         """Climb from each sample's best pattern, and from the goal's other nominal hills."""
         first = np.argmax(goal.sense * table[..., goal.output], axis=0)
         best = self._climb(model, rows, np.array([self.patterns[i] for i in first]), goal)
-        for place in self._starts[goal] if len(self._starts[goal]) > 1 else []:
+        places = self._starts[goal] if len(self._starts[goal]) > 1 else []
+        if self._kinked[goal.output] and goal.sense > 0:  # a sample has its peak where it likes
+            places = [*places, self._middle]
+        for place in places:
             if len(others := np.flatnonzero(first != place)):
                 peaks = self._climb(model, rows[others], self.patterns[place], goal)
                 wins = peaks.height > best.height[others]
@@ -92,6 +111,6 @@ class SampleRanges:
 
     def _climb(self, model: Model, rows: Array, start: Array, goal: Goal) -> Peaks:
         peaks = climb(model, self._inputs, rows, start, goal, (0.0, self._accuracy))
-        if isinstance(model, FullModel):
+        if isinstance(model, FullModel) and not self._kinked[goal.output]:
             return polish(model, self._inputs, rows, peaks, goal)
         return peaks

@@ -18,11 +18,12 @@ _ATTEMPTS = 4
 
 @dataclass(frozen=True)
 class Checked:
-    """Lower and upper values of all samples, each output's error, and how it was found."""
+    """Lower and upper values of all samples, each output's error, a note, and the model used."""
 
     values: Array
     errors: Array
     note: str
+    model: Model
 
 
 def all_ranges(model: Model, ranges: SampleRanges, samples: int, description: str) -> Array:
@@ -49,23 +50,19 @@ def checked_ranges(
         _train(model, ranges, xi, aim, generator)
         model.prepare(ranges.patterns)
         values = all_ranges(model, ranges, len(xi), "reduced solves")
-        unsettled, typical = ranges.unsettled, _typical(values)
+        unsettled, typical = ranges.unsettled, _typical(values, model)
 
         rows, goals = _suspects(values, model, ranges, generator)
-        points = np.empty((len(rows), len(ranges.patterns[0])))
-        for k in np.unique(goals):
-            points[goals == k] = ranges.worst(model, rows[goals == k], ranges.goals[k])
-        estimated = _relative(*model.estimate(rows, points), typical)
+        estimated = _relative(*_estimate(model, ranges, rows, goals, searched=True), typical)
         errors = estimated.max(axis=0)
 
         checks = _checks(values, ranges, rows, goals, estimated, generator)
         for row, goal in checks if errors.max() <= tolerance else []:
             one, reduced = np.array([row]), values[int(goal.sense > 0), row]
-            exact = full.evaluate(one, ranges.worst(full, one, goal))[0][0]
+            exact = ranges.confirmed(full, one, ranges.worst(model, one, goal), goal)
             model.remember()
-            # A search finds the worst case of one output; a proven one serves them all.
-            shown = ranges.exact | (np.arange(len(exact)) == goal.output)
-            errors = np.maximum(errors, _relative(exact, shown * (reduced - exact), typical))
+            missed = _relative(exact, ranges.served([goal]) * (reduced - exact), typical)
+            errors = np.maximum(errors, missed.max(axis=0))
         ranges.unsettled = unsettled
         if errors.max() <= tolerance:
             note = (
@@ -73,7 +70,7 @@ def checked_ranges(
                 f"the residuals of {len(set(rows))} samples and full solves of {len(checks)}, "
                 "the extreme ones among them."
             )
-            return Checked(values, errors, note)
+            return Checked(values, errors, note, model)
         aim /= 3
         if not model.enrich(aim):
             break
@@ -82,8 +79,20 @@ def checked_ranges(
     )
 
 
-def _typical(values: Array) -> Array:
-    return np.sqrt(np.mean(values.reshape(-1, values.shape[-1]) ** 2, axis=0))
+def _typical(values: Array, model: ReducedModel) -> Array:
+    size = np.sqrt(np.mean(values.reshape(-1, values.shape[-1]) ** 2, axis=0))
+    return np.maximum(size, 10 * model.floor)
+
+
+def _estimate(
+    model: ReducedModel, ranges: SampleRanges, rows: Array, numbers: Array, searched: bool
+) -> tuple[Array, Array]:
+    """Values and errors at each sample's worst case for a goal, or at the nominal one."""
+    goals = [ranges.goals[k] for k in numbers]
+    points = np.array([ranges.nominal(goal) for goal in goals])
+    for k in np.unique(numbers) if searched else []:
+        points[numbers == k] = ranges.worst(model, rows[numbers == k], ranges.goals[k])
+    return model.estimate(rows, points, ranges.served(goals))
 
 
 def _relative(values: Array, errors: Array, typical: Array) -> Array:
@@ -98,13 +107,20 @@ def _train(
     """Enrich until a batch that the model has not seen is well within the aim."""
     remote = np.argsort(-np.linalg.norm(xi, axis=1))[: max(len(xi) // 10, 6 * _BATCH)]
     order = np.resize(generator.permutation(remote), (_TRAINING_ROUNDS, _BATCH))
-    turns = np.resize(generator.permutation(len(ranges.patterns)), order.shape)
-    for rows, places in zip(order, turns, strict=True):
-        values, errors = model.estimate(
-            rows, np.array([ranges.patterns[i] for i in np.ravel(places)])
-        )
-        if _relative(values, errors, _typical(values)).max() <= 0.5 * aim or not model.enrich(aim):
+    turns = np.resize(generator.permutation(len(ranges.goals)), order.shape)
+    searched, passed = False, 0
+    for rows, numbers in zip(order, turns, strict=True):
+        values, errors = _estimate(model, ranges, rows, np.ravel(numbers), searched)
+        if _relative(values, errors, _typical(values, model)).max() > 0.5 * aim:
+            passed = 0
+            if not model.enrich(aim):
+                return
+        elif not ranges.exact and (passed := passed + _BATCH) < len(ranges.goals):
+            continue
+        elif ranges.exact or searched:
             return
+        else:  # the samples' own worst cases cost more to find, so they come last
+            searched, passed = True, 0
 
 
 def _suspects(

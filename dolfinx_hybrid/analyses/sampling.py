@@ -60,7 +60,7 @@ def sample(
 
     def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
         row = index % len(xi)
-        return xi[row], ranges.worst(FullModel(problem, xi), np.array([row]), goal)[0]
+        return xi[row], ranges.worst(found.model, np.array([row]), goal)[0]
 
     values = np.broadcast_to(found.values, (2, samples, len(problem.names)))
     notes = [_meaning(problem, ranges), found.note, *(p.describe() for p in inputs.parameters)]
@@ -94,7 +94,7 @@ def _solved(
             note = f"Every sample is solved in full, as no reduced model serves here: {error}."
             warnings.warn(note, stacklevel=3)
     values = all_ranges(full, ranges, len(xi), "full solves")
-    return "full", Checked(values, np.zeros(values.shape[-1]), note)
+    return "full", Checked(values, np.zeros(values.shape[-1]), note, full)
 
 
 def _meaning(problem: Problem, ranges: SampleRanges) -> str | None:

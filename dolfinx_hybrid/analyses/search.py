@@ -6,6 +6,7 @@ from .._typing import Array
 from ..problems.base import Model
 from .ascent import Goal, Peaks, climb, polish
 from .full_model import ONE, FullModel
+from .kinks import flatten, rivals
 
 _SURVEY = 8  # points spread over the box, whatever its dimension
 _SCAN = 17  # points along an interval in which the output turns
@@ -23,16 +24,17 @@ class Search(Model):
 
     Attributes:
         records: For each goal, the greatest height so far and its `t`.
-        scanned: The points along intervals in which an output was seen to turn.
+        scanned: Points near other hills: along intervals in which an output was seen to turn,
+            and the worst cases of a peak's rival branches.
     """
 
     def __init__(self, model: FullModel):
-        self._model, self._inputs = model, model.problem.inputs
+        self._model, self.problem, self._inputs = model, model.problem, model.problem.inputs
         self._goals = goals(len(model.problem.names))
         self.records: dict[Goal, tuple[float, Array]] = {}
         self.scanned: list[Array] = []
         inputs = self._inputs
-        few = inputs.interval_count <= _FEW
+        self._few = few = inputs.interval_count <= _FEW
         self._accuracy = (1e-10 if few else 1e-5, 1e-14)
         # The very middle may be a stationary point, or have repeated frequencies.
         self._middle = 0.5 + 0.02 * (inputs.scattered(1) - 0.5)
@@ -80,10 +82,19 @@ class Search(Model):
             # One of hundreds of members may turn a little as the others move; a scan is no help.
             if turning[place] > 0.02 * np.maximum(rise, fall).sum():
                 found += self._scan(self._inputs.scalar[place], goal)
+        kinked = self.problem.names[goal.output] in self.problem.kinked
+        if kinked and goal.sense > 0:
+            for t in (self._middle, self.records[goal][1][None]):
+                peaks = [self._climb(corner, goal) for corner in rivals(self, goal, t)]
+                self.scanned += [peak.t[0] for peak in peaks]
+                found += peaks
         found.sort(key=lambda peak: -peak.height[0])
         if self.records[goal][0] > found[0].height[0] + found[0].slack[0]:
             found.insert(0, self._climb(self.records[goal][1][None], goal, self._near))
-        found[0] = polish(self, self._inputs, ONE, found[0], goal)
+        if kinked and goal.sense < 0:
+            found[0] = flatten(self, goal, 1e-6 if self._few else 2e-3)
+        else:
+            found[0] = polish(self, self._inputs, ONE, found[0], goal)
         distinct: list[Peaks] = []
         for peak in found:
             moves = (np.abs(peak.t - other.t)[0, self._inputs.scalar] for other in distinct)

@@ -96,13 +96,14 @@ def _faults(
     varying = [p for p in parameters if p in inputs.with_intervals]
     corners = itertools.product((False, True), repeat=len(varying))
     for corner in itertools.islice(corners, _MOST_CORNERS if len(cells) else 0):
-        point = _corner(limits, set(itertools.compress(varying, corner)))
+        point = limits_at_corner(limits, set(itertools.compress(varying, corner)))
         for cell in cells[~semidefinite(shares.at(point, cells))]:
             values = ", ".join(f"{p.title} is {_shown(p, point, cell)}" for p in parameters)
             yield samples[0], tuple(shares.cells.centres[cell]), values or "it has no parameter"
 
 
-def _corner(limits: Limits, high: set[Any]) -> Limits:
+def limits_at_corner(limits: Limits, high: set[Any]) -> Limits:
+    """The upper limits of the parameters in `high`, and the lower ones of all others."""
     return lambda p, at: Range.of(limits(p, at).upper if p in high else limits(p, at).lower)
 
 

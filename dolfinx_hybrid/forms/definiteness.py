@@ -6,6 +6,7 @@ that a stiffness is admissible; applied to its derivative, that it rises with a 
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -51,10 +52,20 @@ class Shares:
     Methods take the numbers of owned cells and answer for each. Only one communicates.
     """
 
-    def __init__(self, terms: Sequence[Term], cells: Cells):
-        self.cells = cells
+    def __init__(self, terms: Sequence[Term], cells: Cells, symmetric: bool = True):
+        self.cells, self.symmetric = cells, symmetric
         self.terms = [term for term in terms if not term.two_sided]
         self.two_sided = [term for term in terms if term.two_sided]
+
+    def traces(self) -> "Shares":
+        """The symmetric terms alone, each as its trace: all that can be asked of a skew form."""
+        terms = []
+        for term in self.terms:
+            skew = np.abs(term.tensors - term.tensors.mT).max(axis=(1, 2), initial=0)
+            plain = skew <= 1e-10 * np.abs(term.tensors).max(axis=(1, 2), initial=0)
+            traces = plain * np.einsum("eii->e", term.tensors)
+            terms.append(replace(term, tensors=traces[:, None, None]))
+        return Shares(terms, self.cells)
 
     @cached_property
     def _signs(self) -> dict[Term, Array]:
@@ -122,7 +133,7 @@ class Shares:
         """Where `times` · Σ factors · share is positive semidefinite within the limits."""
         # A factor that all terms have in common adds only its sign. Left inside, it would widen
         # each weight independently.
-        common = _common(list(factors.values()))
+        common = common_factor(list(factors.values()))
         inverse = [(base, -exponent) for base, exponent in common]
         outer = range_of(f.multiply(times, f.product(common)), cells[:, None], limits)
         sign = np.select([outer.upper <= 0, outer.lower >= 0], [-1.0, 1.0], np.nan)
@@ -197,7 +208,7 @@ def _grouped(terms: Sequence[Term], leaf: Leaf) -> dict[Monomial, dict[Term, Mon
     return groups
 
 
-def _common(monomials: list[Monomial]) -> Monomial:
+def common_factor(monomials: list[Monomial]) -> Monomial:
     """The greatest common divisor, in which a factor of negative power is a denominator."""
     exponents: list[dict[Any, float]] = [dict(factors) for factors in monomials]
     bases = dict.fromkeys(base for own in exponents for base in own)

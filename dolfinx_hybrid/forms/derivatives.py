@@ -1,6 +1,6 @@
 """Derivatives of a scalar form by the parameters in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,49 +11,76 @@ from ufl.algorithms import expand_derivatives
 from .._typing import Array
 from .separation import parameters_in
 
+type Gradient = dict[Any, Array]
+
 
 class Derivatives:
-    """Compiled derivatives of a scalar form by those of some parameters that it holds. Collective.
+    """Derivatives of a scalar form, compiled when first asked for. Collective.
 
-    A field takes one form, whatever its number of cells, and all variables share one more.
+    A field takes one form, whatever its number of cells. Variables that stand in the same kinds of
+    integral share one more, which holds only those integrals.
     """
 
-    def __init__(self, functional: Any, parameters: Sequence[Any]):
-        held = {id(p) for p in parameters_in(functional)}
-        parameters = [p for p in parameters if id(p) in held]
-        self._fields = {
-            p: _compiled(ufl.derivative(functional, p, ufl.TestFunction(p.function_space)))
-            for p in parameters
-            if p.cells is not None
-        }
-        self._variables = [p for p in parameters if p.cells is None]
-        self._along = None
-        if self._variables:
-            mesh = self._variables[0].mesh
-            self._directions = [fem.Constant(mesh, np.zeros(p.ufl_shape)) for p in self._variables]
-            step = ufl.variable(fem.Constant(mesh, 0.0))
-            moved = {
-                p: p + step * d for p, d in zip(self._variables, self._directions, strict=True)
-            }
-            self._along = _compiled(ufl.diff(ufl.replace(functional, moved), step))
+    def __init__(self, functional: Any):
+        self._functional, self._held = functional, set(parameters_in(functional))
+        self._fields: dict[Any, Any] = {}
+        self._along: dict[Any, tuple[Any, Any]] = {}
 
-    def __call__(self) -> dict[Any, Array]:
+    def __call__(self, parameters: Iterable[Any]) -> Gradient:
         """This rank's part of the derivative by each entry, as one row for each parameter."""
-        found = {
-            p: fem.assemble_vector(form).array[None, p.cells.dofs]
-            for p, form in self._fields.items()
-            if form is not None
-        }
-        if self._along is not None:
-            for p, direction in zip(self._variables, self._directions, strict=True):
-                found[p] = np.zeros((1, p.entries))
-                for i, index in enumerate(np.ndindex(p.ufl_shape)):
-                    direction.value[index] = 1
-                    found[p][0, i] = fem.assemble_scalar(self._along)
-                    direction.value[index] = 0
+        found = {}
+        for p in filter(self._held.__contains__, parameters):
+            found[p] = (self._by_variable(p) if p.cells is None else self._by_field(p))[None]
         return found
 
+    def _by_field(self, p: Any) -> Array:
+        if p not in self._fields:
+            test = ufl.TestFunction(p.function_space)
+            self._fields[p] = compiled(ufl.derivative(self._functional, p, test))
+        if self._fields[p] is None:
+            return np.zeros(p.entries)
+        return fem.assemble_vector(self._fields[p]).array[p.cells.dofs]
 
-def _compiled(form: Any) -> Any:
+    def _by_variable(self, p: Any) -> Array:
+        if not self._along:
+            self._compile_variables()
+        (form, direction), found = self._along[p], np.zeros(p.entries)
+        if form is not None:
+            coefficients = fem.pack_coefficients(form)
+            for i, index in enumerate(np.ndindex(p.ufl_shape)):
+                direction.value[index] = 1
+                found[i] = fem.assemble_scalar(form, coeffs=coefficients)
+                direction.value[index] = 0
+        return found
+
+    def _compile_variables(self) -> None:
+        kinds: dict[Any, set[str]] = {}
+        for integral in self._functional.integrals():
+            for p in parameters_in(integral):
+                kinds.setdefault(p, set()).add(integral.integral_type())
+        groups: dict[frozenset[str], list[Any]] = {}
+        for p in kinds:
+            if p.cells is None:
+                groups.setdefault(frozenset(kinds[p]), []).append(p)
+        for variables in groups.values():
+            mesh = variables[0].mesh
+            directions = {p: fem.Constant(mesh, np.zeros(p.ufl_shape)) for p in variables}
+            step = ufl.variable(fem.Constant(mesh, 0.0))
+            moved = {p: p + step * direction for p, direction in directions.items()}
+            form = compiled(ufl.diff(ufl.replace(self._functional, moved), step))
+            self._along |= {p: (form, direction) for p, direction in directions.items()}
+
+
+def compiled(form: Any) -> Any:
+    """The compiled form, or None if it vanishes."""
     form = expand_derivatives(form)
     return None if form.empty() else fem.form(form)
+
+
+def combined(*parts: tuple[Any, Gradient]) -> Gradient:
+    """The sum of gradients, each given with its factor."""
+    found: Gradient = {}
+    for factor, gradient in parts:
+        for p, part in gradient.items():
+            found[p] = found.get(p, 0) + factor * part
+    return found

@@ -11,12 +11,19 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 
 from .._parallel import chunks
 from .._typing import Array
 
 _Kernel = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
+
+
+def compile_form(form: Any) -> Any:
+    """Compile a UFL form, and keep with it what this module needs. Collective."""
+    compiled = fem.form(form)
+    compiled.vertex_tags = form.subdomain_data()[form.ufl_domain()].get("vertex", [None])[0]
+    return compiled
 
 
 def cell_dofs(space: Any) -> Array:
@@ -43,7 +50,7 @@ def element_tensors(
         for number in range(end - first if kind.name in kinds else 0):
             function = ufcx.form_integrals[first + number].tabulate_tensor_float64
             kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
-            cells, places = _entities(compiled.domains(kind, number), kind.name)
+            cells, places = _entities(form, kind, number)
             turns = np.zeros(cells.shape, np.uint8)
             if compiled.needs_facet_permutations and "facet" in kind.name and len(cells):
                 count = len(mesh.ufl_cell().facets)
@@ -60,10 +67,29 @@ def element_tensors(
                 yield cells[part], places[part], _transformed(tensors, space, cells[part])
 
 
-def _entities(listed: Array, kind: str) -> tuple[Array, Array]:
-    if kind == "cell":
+def integration_cells(form: Any) -> Array:
+    """This rank's cells that a compiled form is integrated over, or next to."""
+    offsets, found = form.ufcx_form.form_integral_offsets, [np.zeros(0, np.int32)]
+    for kind in fem.IntegralType:
+        for number in range(offsets[kind.value + 1] - offsets[kind.value]):
+            found.append(_entities(form, kind, number)[0].ravel())
+    return np.unique(np.concatenate(found))
+
+
+def _entities(form: Any, kind: Any, number: int) -> tuple[Array, Array]:
+    if kind.name == "vertex":  # DOLFINx does not hand these out, so list them as it does
+        ufcx, topology = form.ufcx_form, form._cpp_object.mesh.topology
+        tag = ufcx.form_integral_ids[ufcx.form_integral_offsets[kind.value] + number]
+        if tag < 0:
+            owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
+            listed = cpp.fem.compute_integration_domains(kind, topology, owned)
+        else:
+            listed = dict(fem.forms.get_integration_domains(kind, form.vertex_tags, [tag]))[tag]
+    else:
+        listed = form._cpp_object.domains(kind, number)
+    if kind.name == "cell":
         return listed.reshape(-1, 1), np.zeros((listed.size, 1), np.intc)
-    pairs = listed.reshape(-1, 2 if kind == "interior_facet" else 1, 2)
+    pairs = np.asarray(listed, np.int32).reshape(-1, 2 if kind.name == "interior_facet" else 1, 2)
     return pairs[..., 0], pairs[..., 1].astype(np.intc)
 
 

@@ -154,8 +154,10 @@ class Projection:
                 result += (matrix.T if transpose else matrix) @ vectors
         return result
 
-    def gradient(self, rows: Array, t: Array, left: Array, right: Array | None = None) -> Array:
-        """The gradient by `t` of leftᵀ·A·right, or of leftᵀ·b, with one row of each a sample."""
+    def gradient(
+        self, rows: Array, t: Array, left: Array, right: Array | None = None
+    ) -> dict[Any, Array]:
+        """This rank's part of the derivatives of leftᵀ·A·right, or of leftᵀ·b, for each sample."""
         inputs, xi = self._inputs, self._xi[rows]
         found: dict[Any, Array] = {}
         expanded = None
@@ -180,7 +182,7 @@ class Projection:
                     np.add.at(entries.T, cells[:, leaf.side], parts.T)
                 else:
                     entries[:, cells[:, 0]] += parts
-        return inputs.pullback(xi, t, found, len(rows))
+        return found
 
 
 _ANY_CELL = np.zeros((1, 1), dtype=int)

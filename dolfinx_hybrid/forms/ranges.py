@@ -38,6 +38,9 @@ class Range:
             return a._cosine(np.pi / 2)
         return NotImplemented
 
+    def __add__(self, other: Any) -> "Range":
+        return self.__array_ufunc__(np.add, "__call__", self, other)
+
     def __mul__(self, other: Any) -> "Range":
         return self.__array_ufunc__(np.multiply, "__call__", self, other)
 

@@ -87,6 +87,12 @@ class _Splitter:
             return _components(e)
         if isinstance(e, u.Variable):
             return self.split(operands[0])
+        if (
+            isinstance(e, u.Indexed)
+            and isinstance(operands[0], Parameter)
+            and not e.ufl_free_indices
+        ):
+            return {((_formula(e), 1.0),): ufl.as_ufl(1.0)}
         if isinstance(e, u.Indexed | u.ComponentTensor | u.IndexSum):
             return _mapped(self.split(operands[0]), lambda a: _rebuilt(e, a, operands[1]))
         if isinstance(e, u.Restricted):

@@ -17,7 +17,7 @@ from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
-from .kernels import cell_dofs, element_tensors
+from .kernels import cell_dofs, compile_form, element_tensors
 from .ranges import Range
 from .separation import is_field, separate
 
@@ -153,7 +153,7 @@ class SeparatedForm:
             for q, integrals in enumerate(self._integrals.values())
             for integral in integrals
         ]
-        self._compiled = fem.form(ufl.Form(switched)) if switched else None
+        self._compiled = compile_form(ufl.Form(switched)) if switched else None
 
     def terms(self) -> list[Term]:
         """The terms, with the present values of all that is not a parameter. Collective."""
@@ -218,7 +218,8 @@ class _Layout:
                     these = places[:, s] == place
                     part, where = tensors[these] / len(sides), np.concatenate(slots[:: 1 - 2 * s])
                     self._add(shares, cells[these, s], part, where, places[these, s])
-        if self._patches.shape[1] > 1:
+        # A facet or a vertex that this rank owns may be integrated in a ghost cell.
+        if self._cells.comm.allreduce(int(shares[self._cells.owned :].any())):
             shares = self._cells.accumulate(shares)
         shares = shares[: self._cells.owned]
         used = np.flatnonzero(shares.any(axis=tuple(range(1, shares.ndim))))

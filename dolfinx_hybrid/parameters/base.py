@@ -50,8 +50,8 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """The values of the entries `at`, one row a sample."""
         raise NotImplementedError
 
-    def assign(self, values: Array) -> None:
-        """Give the model these values, one for each entry."""
+    def assign(self, values: Array, at: Selection = slice(None)) -> None:
+        """Give the model these values, one for each of the entries `at`."""
         raise NotImplementedError
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
@@ -60,6 +60,8 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
 
     def reach(self, marks: Array) -> Array:
         """Positive in the columns of `t` that can move an entry with a positive mark."""
+        if not self.increasing:  # a column may move a sample's values, and not the mean
+            return np.outer(marks.sum(axis=1), np.ones(self.interval_size))
         return self.pullback(None, np.full((1, self.interval_size), 0.5), marks)
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._typing import Array
+from .._typing import Array, Selection
 from .base import Parameter
 from .cells import Cells
 from .sources import Drawing
@@ -23,8 +23,8 @@ class Field(fem.Function, Parameter):  # FFCx knows a terminal by its chain of f
         self._identify(name, kind)
         self.mesh, self.comm, self.entries = mesh, mesh.comm, self.cells.count
 
-    def assign(self, values: Array) -> None:
-        self.x.array[self.cells.dofs] = values
+    def assign(self, values: Array, at: Selection = slice(None)) -> None:
+        self.x.array[self.cells.dofs[at]] = values
 
 
 class TaggedField(Field, Drawing):

@@ -9,9 +9,12 @@ import numpy as np
 from .._checks import one_of, positive, whole_number
 from .._parallel import limited_threads
 from .._typing import Array, Selection
+from ..results.interval import Interval
+from .base import between
 from .field import Field, TaggedField
+from .imprecise import source_of
 from .karhunen_loeve import expand
-from .sources import Distributed, Numbers, Stack
+from .sources import Numbers, Stack
 
 
 class RandomField(Field):
@@ -23,7 +26,7 @@ class RandomField(Field):
     Args:
         mesh: The mesh.
         mean, std: Those of the field itself, before truncation: each a number, a callable of
-            `x`, a UFL expression or a Function.
+            `x`, a UFL expression, a Function, or an `Interval` that holds one unknown number.
         correlation: That of the underlying Gaussian field, such as `Exponential(length)`, or a
             callable of two arrays of points.
         distribution: "gaussian" or "lognormal".
@@ -70,18 +73,30 @@ class RandomField(Field):
         self.reset()
 
     def _read_moments(self, mean: Any, std: Any) -> None:
-        self._mean = self.cells.averages(mean, f"{self.title}: mean")
-        self._std = self.cells.averages(std, f"{self.title}: std")
+        """Keep the least and the greatest value of each moment, in each cell."""
+        self._moments = []
+        self._columns: dict[int, int] = {}  # of `t`, by the number of the moment
+        for k, (label, given) in enumerate((("mean", mean), ("std", std))):
+            if isinstance(given, Interval):
+                self._columns[k] = len(self._columns)
+            ends = given if isinstance(given, Interval) else [given]
+            averages = [self.cells.averages(end, f"{self.title}: {label}") for end in ends]
+            self._moments.append((averages[0], averages[-1]))
+        self.interval_size = len(self._columns)
+        self.increasing = not self._columns or (
+            self.distribution == "gaussian" and 1 not in self._columns
+        )
+        (mean, _), (std, _) = self._moments
         self.cells.require(
-            self._std >= 0,
+            std >= 0,
             f"{self.title}: the standard deviation std is negative",
-            lambda cell: f"{self._std[cell]:.6g}. Give zero or more.",
+            lambda cell: f"{std[cell]:.6g}. Give zero or more.",
         )
         if self.distribution == "lognormal":
             self.cells.require(
-                self._mean > 0,
+                mean > 0,
                 f"{self.title}: a lognormal field needs a positive mean, but it is not positive",
-                lambda cell: f"{self._mean[cell]:.6g}. Give the mean of the field, not of its log.",
+                lambda cell: f"{mean[cell]:.6g}. Give the mean of the field, not of its log.",
             )
 
     @staticmethod
@@ -108,17 +123,57 @@ class RandomField(Field):
         self.assign(self.values(xi[None], np.full((1, self.interval_size), 0.5))[0])
         return self
 
-    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
-        if xi is None:
-            return self._mean[None, at]
-        return self._transformed((xi * self._amplitudes) @ self._modes[at].T, at)
+    def _moments_at(self, t: Array, at: Selection) -> list[Array]:
+        return [
+            between(low[at], high[at], t[:, [self._columns[k]]])
+            if k in self._columns
+            else low[None, at]
+            for k, (low, high) in enumerate(self._moments)
+        ]
 
-    def _transformed(self, g: Array, at: Selection) -> Array:
-        mean, std = self._mean[at], self._std[at]
+    def _gaussian(self, xi: Array, at: Selection = slice(None)) -> Array:
+        return (xi * self._amplitudes) @ self._modes[at].T
+
+    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        mean, std = self._moments_at(t, at)
+        if xi is None:
+            return mean
         if self.distribution == "gaussian":
-            return mean + std * g
-        s2 = np.log1p((std / mean) ** 2)
-        return mean * np.exp(np.sqrt(s2) * g - s2 / 2)
+            return mean + std * self._gaussian(xi, at)
+        s = _log_std(mean, std)
+        return mean * np.exp(s * self._gaussian(xi, at) - s**2 / 2)
+
+    def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
+        slopes: tuple[Any, Any] = 1.0, 0.0  # by the mean and by the standard deviation
+        if xi is not None and self.distribution == "gaussian":
+            slopes = 1.0, self._gaussian(xi) if 1 in self._columns else 0.0
+        elif xi is not None:
+            mean, std = self._moments_at(t, slice(None))
+            values, s, cov = self.values(xi, t), _log_std(mean, std), std / mean
+            ratio = np.divide(cov, s, out=np.ones_like(s), where=s > 0)
+            by_cov = values * (self._gaussian(xi) - s) * ratio / (1 + cov**2)
+            slopes = (values - by_cov * cov) / mean, by_cov / mean
+        widths = [high - low for low, high in self._moments]
+        return np.column_stack([(gradient * slopes[k]) @ widths[k] for k in self._columns])
+
+    def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        if xi is None:
+            return self._moments[0][0][None, at], self._moments[0][1][None, at]
+        g = self._gaussian(xi, at)
+        return self._enclosed(g, g, at)
+
+    def _enclosed(self, least: Array, greatest: Array, at: Selection) -> tuple[Array, Array]:
+        """Limits of the field over its intervals, given those of g."""
+        (low, high), stds = ([end[at] for end in moment] for moment in self._moments)
+        if self.distribution == "gaussian":
+            return (
+                low + np.minimum(stds[0] * least, stds[1] * least),
+                high + np.maximum(stds[0] * greatest, stds[1] * greatest),
+            )
+        ends = _log_std(high, stds[0]), _log_std(low, stds[1])
+        s = np.clip(greatest, *ends)
+        lowest = np.minimum(*(end * least - end**2 / 2 for end in ends))
+        return low * np.exp(lowest), high * np.exp(s * greatest - s**2 / 2)
 
     @cached_property
     def _spread(self) -> Array:
@@ -130,11 +185,15 @@ class RandomField(Field):
             return super().envelope(xi, at)
         # By the Cauchy-Schwarz inequality, without forming a value for each sample and cell.
         reach = np.linalg.norm(xi, axis=1).max() * self._spread[at]
-        return self._transformed(-reach, at), self._transformed(reach, at)
+        return self._enclosed(-reach, reach, at)
 
     def describe(self) -> str | None:
         share = self.captured_variance
         return f"{self.title}: {self.terms} terms capture {share:.1%} of the variance."
+
+
+def _log_std(mean: Array, std: Array) -> Array:
+    return np.sqrt(np.log1p((std / mean) ** 2))
 
 
 class _Modes(Sequence[Any]):
@@ -161,7 +220,7 @@ class _TaggedRandomField(TaggedField, RandomField):
         sources: dict[int, Numbers] = {}
         for tag, one in zip(self.tags, given, strict=True):
             if id(one) not in sources:
-                sources[id(one)] = Distributed(one, f"{self.title}, tag {tag}")
+                sources[id(one)] = source_of(one, f"{self.title}, tag {tag}")
             if sources[id(one)].entries != 1:
                 raise ValueError(f"{self.title}: the distribution of tag {tag} must be scalar.")
         self.distribution, self.captured_variance = distribution, 1.0

@@ -1,5 +1,6 @@
 """Uncertain numbers that belong to no mesh. Variables and tagged fields draw on them."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -18,7 +19,7 @@ class Numbers(Parameter):
     shape: tuple[int, ...]
     comm = MPI.COMM_SELF
 
-    def assign(self, values: Array) -> None:
+    def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.value = values.reshape(self.shape)
 
 
@@ -158,31 +159,50 @@ class Stack(Numbers):
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
         parts = self._parts(xi, "random_size"), self._parts(t, "interval_size")
         columns = [s.values(*own) for s, *own in zip(self.sources, *parts, strict=True)]
-        rows = max(map(len, columns))
-        return np.hstack([np.broadcast_to(c, (rows, c.shape[1])) for c in columns])[:, at]
+        return _joined(columns)[:, at]
+
+    def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
+        draws = self._parts(xi, "random_size")
+        lower, upper = zip(
+            *(s.limits(x) for s, x in zip(self.sources, draws, strict=True)), strict=True
+        )
+        return _joined(lower)[:, at], _joined(upper)[:, at]
+
+    def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
+        parts = (
+            self._parts(xi, "random_size"),
+            self._parts(t, "interval_size"),
+            self._parts(gradient, "entries"),
+        )
+        return np.hstack([s.pullback(*own) for s, *own in zip(self.sources, *parts, strict=True)])
+
+
+def _joined(columns: Sequence[Array]) -> Array:
+    rows = max(map(len, columns))
+    return np.hstack([np.broadcast_to(c, (rows, c.shape[1])) for c in columns])
 
 
 class Drawing(Parameter):
     """A parameter whose entry i takes the value number `pick[i]` of a source."""
 
     def _draw_on(self, source: Numbers, pick: Array) -> None:
-        self.source, self._pick = source, pick
+        self.source, self.pick = source, pick
         self.entries = len(pick)
         self.random_size, self.interval_size = source.random_size, source.interval_size
         self.increasing = source.increasing
         self.reset()
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
-        return self.source.values(xi, t)[:, self._pick[at]]
+        return self.source.values(xi, t)[:, self.pick[at]]
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         lower, upper = self.source.limits(xi)
-        return lower[:, self._pick[at]], upper[:, self._pick[at]]
+        return lower[:, self.pick[at]], upper[:, self.pick[at]]
 
     def envelope(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         lower, upper = self.source.envelope(xi)
-        return lower[self._pick[at]], upper[self._pick[at]]
+        return lower[self.pick[at]], upper[self.pick[at]]
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
-        summed = [np.bincount(self._pick, row, self.source.entries) for row in gradient]
+        summed = [np.bincount(self.pick, row, self.source.entries) for row in gradient]
         return self.source.pullback(xi, t, np.array(summed, dtype=float))

@@ -1,12 +1,16 @@
 """Uncertain variables: Constants that stand anywhere in a form or a Dirichlet condition."""
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from dolfinx import fem
 
-from .._typing import Array
-from .sources import Distributed, Drawing, Intervals, Numbers
+from .._typing import Array, Selection
+from .imprecise import source_of
+from .sources import Drawing, Intervals, Numbers
+
+_BY_CONSTANT: WeakValueDictionary[int, "Variable"] = WeakValueDictionary()
 
 
 class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of first bases
@@ -16,9 +20,17 @@ class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of 
         fem.Constant.__init__(self, mesh, np.zeros(source.shape))
         self.mesh, self.comm = mesh, mesh.comm
         self._draw_on(source, np.arange(source.entries))
+        # A Dirichlet condition keeps only the C++ Constant, so the mesh keeps the variable.
+        vars(mesh).setdefault("_hybrid_variables", []).append(self)
+        _BY_CONSTANT[id(self._cpp_object)] = self
 
-    def assign(self, values: Array) -> None:
+    def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.value = values.reshape(self.ufl_shape)
+
+
+def variable_of(value: Any) -> Variable | None:
+    """The variable behind the value of a Dirichlet condition, if it is one."""
+    return _BY_CONSTANT.get(id(getattr(value, "_cpp_object", value)))
 
 
 class IntervalVariable(Variable):
@@ -43,12 +55,12 @@ class RandomVariable(Variable):
 
     Args:
         mesh: The mesh of the forms it will stand in.
-        distribution: A chaospy distribution or a frozen scipy.stats one. A joint chaospy
-            distribution gives a vector, whose components may be dependent.
+        distribution: A chaospy distribution, a frozen scipy.stats one or an `Imprecise`. A joint
+            chaospy distribution gives a vector, whose components may be dependent.
         name: Its name in results and messages.
     """
 
     def __init__(self, mesh: Any, distribution: Any, name: str | None = None):
         self._identify(name, "RandomVariable")
-        super().__init__(mesh, Distributed(distribution, self.title))
+        super().__init__(mesh, source_of(distribution, self.title))
         self.distribution = distribution

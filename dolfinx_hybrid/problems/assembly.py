@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._parallel import total
+from .._parallel import everywhere, total
 from .._typing import Array
 from ..forms.admissibility import require_admissible, require_no_negative_cell
 from ..forms.definiteness import Shares
@@ -30,6 +30,16 @@ def require_form(form: Any, rank: int, label: str) -> None:
             f"{label} must be {_KINDS[rank]}, with {rank} trial and test functions, but it has "
             f"{len(form.arguments())}."
         )
+
+
+def space_of(forms: Sequence[Any], u: Any = None) -> Any:
+    """The one space of the forms' trial and test functions, and of the solution `u` if given."""
+    space, *others = (a.ufl_function_space() for form in forms for a in form.arguments())
+    if any(other != space for other in others):
+        raise ValueError("The trial and test functions of all the forms must share a space.")
+    if u is not None and not (isinstance(u, fem.Function) and u.function_space == space):
+        raise ValueError("u must be a Function in the space of the trial and test functions.")
+    return space
 
 
 def inputs_of(mesh: Any, *forms: Any) -> Inputs:
@@ -53,6 +63,7 @@ class Unknowns:
 
     def __init__(self, space: Any, bcs: Sequence[Any]):
         self.space, self.comm = space, space.mesh.comm
+        PETSc.garbage_cleanup(self.comm)  # frees the solvers of problems that are gone
         self._map, self._block = space.dofmap.index_map, space.dofmap.index_map_bs
         self.owned = self._map.size_local * self._block
         self.size = self.owned + self._map.num_ghosts * self._block
@@ -150,11 +161,14 @@ class Operator:
             self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
         self.whole.assemble()
 
+    def _restrict(self) -> None:
+        free = self.unknowns.index_set
+        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+
     def assemble(self) -> Any:
         """The matrix on the free unknowns at the parameters' present values."""
         self._fill()
-        free = self.unknowns.index_set
-        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        self._restrict()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
         if self._watch_cells:
@@ -168,9 +182,11 @@ class Operator:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
         self._watch_cells = True
-        shares = Shares(self.terms(inputs), Cells.of(self.unknowns.space.mesh))
+        terms = self.terms(inputs)
         self._watch_cells = False
-        require_admissible(shares, inputs, xi, self.label)
+        self._restrict()
+        shares = Shares(terms, Cells.of(self.unknowns.space.mesh), self.is_symmetric())
+        require_admissible(shares if shares.symmetric else shares.traces(), inputs, xi, self.label)
         return shares
 
     def is_symmetric(self) -> bool:
@@ -198,12 +214,47 @@ class Operator:
         self._fill()
         x, owned = self.unknowns.probes(), self.unknowns.owned
         expected = x[:owned, 0] * multiply(self.whole, x[:owned, 1:])[:, 0]
-        with np.errstate(all="ignore"):
-            found = sum(
-                np.sum(term.theta(inputs, None, t) * term.energies(x[:, :1], x[:, 1:]))
-                for term in terms
-            )
-            gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
-        if abs(gap) > 1e-9 * np.sqrt(scale):
-            raise NotSeparable("its cells' shares do not add up to its matrix")
-        return terms
+        return _checked(terms, inputs, t, expected, x[:, :1], x[:, 1:])
+
+
+class Load:
+    """A linear form, which may be empty, compiled once. Collective."""
+
+    def __init__(self, form: Any, unknowns: Unknowns):
+        self.form, self.unknowns = form, unknowns
+        self._compiled = None if form.empty() else fem.form(form)
+        self._separated: SeparatedForm | None = None
+
+    def _vector(self) -> Array:
+        vector = np.zeros(self.unknowns.size)
+        if self._compiled is not None:
+            fem.assemble_vector(vector, self._compiled)
+        return vector
+
+    def assemble(self) -> Array:
+        """This rank's part of the vector at the parameters' present values, as a local array."""
+        vector = self._vector()
+        if not everywhere(self.unknowns.comm, np.isfinite(vector)):
+            raise ValueError("The load has NaN or infinite entries. Check its data.")
+        return vector
+
+    def terms(self, inputs: Inputs) -> list[Term]:
+        """As `Operator.terms`."""
+        if self._compiled is None:
+            return []
+        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
+        terms, t, x = self._separated.terms(), inputs.scattered(1), self.unknowns.probes()[:, :1]
+        inputs.set(None, t[0])
+        return _checked(terms, inputs, t, x[:, 0] * self._vector(), x)
+
+
+def _checked(
+    terms: list[Term], inputs: Inputs, t: Array, expected: Array, *probes: Array
+) -> list[Term]:
+    """The terms, if their value for the probes is the sum of `expected`."""
+    with np.errstate(all="ignore"):
+        found = sum(np.sum(term.theta(inputs, None, t) * term.energies(*probes)) for term in terms)
+        gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
+    if abs(gap) > 1e-9 * np.sqrt(scale):
+        raise NotSeparable("its cells' shares do not add up to the whole")
+    return terms

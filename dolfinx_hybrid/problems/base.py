@@ -1,7 +1,7 @@
 """The protocol through which analyses see a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from .._typing import Array
@@ -32,9 +32,11 @@ class ReducedModel(Model):
         size: The number of basis vectors.
         doubt: A rough rank of each evaluated sample's error. Larger is worse.
         affordable: The number of samples whose error is worth estimating.
+        floor: For each output, the size below which it is round-off, as by symmetry.
     """
 
     size: int
+    floor: Array | float = 0.0
     affordable: int
     doubt: Array
 
@@ -43,8 +45,11 @@ class ReducedModel(Model):
         """Get ready to evaluate all samples at each of these `t`."""
 
     @abstractmethod
-    def estimate(self, rows: Array, t: Array) -> tuple[Array, Array]:
-        """The outputs and their estimated errors. The corrections are kept for `enrich`."""
+    def estimate(self, rows: Array, t: Array, wanted: Array) -> tuple[Array, Array]:
+        """The outputs, and the estimated errors of at least those that the mask `wanted` shows.
+
+        The corrections are kept for `enrich`.
+        """
 
     @abstractmethod
     def remember(self) -> None:
@@ -63,10 +68,12 @@ class Study:
     Attributes:
         obstacle: Why a proof or a reduced model may be missing.
         offers_reduction: Whether problems of this kind can have a reduced model at all.
+        noise: For an enclosed output, the size below which it is round-off, as by symmetry.
     """
 
     def __init__(self, obstacle: str, offers_reduction: bool = True):
         self.obstacle, self.offers_reduction = obstacle, offers_reduction
+        self.noise: dict[str, float] = {}
 
     def extremes(self) -> tuple[Array, Array] | None:
         """The `t` that are proven to give every output's least and greatest value, if any."""
@@ -87,11 +94,13 @@ class Problem(ABC):
     Attributes:
         inputs: The parameters and their coordinates.
         names: The outputs.
+        kinked: Those that are the greatest of many smooth values, such as a peak stress.
         solves: The number of solves so far.
     """
 
     inputs: Inputs
     names: tuple[str, ...]
+    kinked: Collection[str] = ()
     solves = 0
 
     @property
@@ -108,12 +117,22 @@ class Problem(ABC):
         """The outputs at the parameters' present values."""
 
     @abstractmethod
-    def gradient(self, name: str, sense: int = 0) -> dict[Any, Array]:
-        """This rank's part of an output's derivative by each interval parameter's entries.
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
+        """This rank's part of an output's derivative by the entries of some parameters.
 
         It is taken at the last solve. At a kink, it is the one that helps to lower (`sense` −1)
         or to raise (1) the output.
         """
+
+    def branches(self, name: str) -> Array:
+        """This rank's share of the values whose greatest is a `kinked` output."""
+        raise NotImplementedError
+
+    def branch_gradient(
+        self, name: str, parameters: Sequence[Any], weights: Array
+    ) -> dict[Any, Array]:
+        """Like `gradient`, for a weighted sum of the branches."""
+        raise NotImplementedError
 
     def study(self, xi: Array | None) -> Study:
         """Examine the problem for the samples `xi`, or at the means, and refuse faulty values."""

@@ -81,6 +81,7 @@ def iterate_if_inexact(ksp: Any) -> None:
                 "solve the equations. Choose a Krylov method, such as 'cg' or 'gmres'."
             )
         ksp.setType("gmres")
+        ksp.setFromOptions()  # "preonly" read no tolerances
 
 
 def reason_name(reasons: Any, code: int) -> str:

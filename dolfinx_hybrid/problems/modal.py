@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from .._checks import whole_number
 from .._parallel import require_memory
 from .._typing import Array
-from ..forms.derivatives import Derivatives
-from .assembly import Operator, Unknowns, inputs_of, require_form
+from ..forms.derivatives import Derivatives, Gradient, combined
+from .assembly import Operator, Unknowns, inputs_of, require_form, space_of
 from .base import Problem, Study
 from .eigensolver import Eigensolver, Modes
 from .linear_solver import Options
@@ -45,13 +44,8 @@ class ModalProblem(Problem):
     ):
         require_form(stiffness, 2, "stiffness")
         require_form(mass, 2, "mass")
-        space, *others = (a.ufl_function_space() for a in stiffness.arguments() + mass.arguments())
-        if any(other != space for other in others):
-            raise ValueError(
-                "The trial and test functions of stiffness and mass must share a space."
-            )
+        space = space_of([stiffness, mass])
         self.inputs = inputs_of(space.mesh, stiffness, mass)
-        PETSc.garbage_cleanup(space.mesh.comm)  # frees the solvers of problems that are gone
         self.unknowns = Unknowns(space, bcs)
         self.modes = whole_number(modes, "modes")
         if modes > self.unknowns.count:
@@ -124,9 +118,9 @@ class ModalProblem(Problem):
         shape, value = fem.Function(space), fem.Constant(space.mesh, 0.0)
         form = self.stiffness.form - value * self.mass.form
         energy = ufl.replace(form, dict.fromkeys(form.arguments(), shape))
-        return shape, value, Derivatives(energy, self.inputs.with_intervals)
+        return shape, value, Derivatives(energy)
 
-    def gradient(self, name: str, sense: int = 0) -> dict[Any, Array]:
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
         k, values = self.names.index(name), self.last.values
         if values[k] == 0:
             return {}
@@ -136,12 +130,11 @@ class ModalProblem(Problem):
         group = close[sense * (close - k) >= 0] if sense else [k]
         factor = 1 / (4 * np.pi * np.sqrt(values[k]) * len(group))
         shape, value, derivatives = self._energy
-        found: dict[Any, Array] = {}
+        parts = []
         for j in group:
             shape.x.array[:], value.value = self.unknowns.extend(self.last.vectors[:, j]), values[j]
-            for p, part in derivatives().items():
-                found[p] = found.get(p, 0) + factor * part
-        return found
+            parts.append((factor, derivatives(parameters)))
+        return combined(*parts)
 
     def study(self, xi: Array | None) -> Study:
         return study_of(self, xi)

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from .._parallel import chunks, collective, gathered, own_share, total
 from .._typing import Array
 from ..forms.definiteness import Shares
+from ..forms.derivatives import combined
 from ..forms.projection import Projection
 from .base import NotReducible, ReducedModel
 from .basis import MOST_VECTORS, Basis
@@ -35,7 +36,7 @@ class ReducedModes(ReducedModel):
         self, problem: "ModalProblem", stiffness: Shares, mass: Shares, xi: Array, tolerance: float
     ):
         self._problem, self._comm, self._cells = problem, problem.inputs.comm, stiffness.cells
-        self._count, self._tolerance = problem.modes, tolerance
+        self._count, self._tolerance, self._xi = problem.modes, tolerance, xi
         self._stiffness, self._mass = (
             Projection(shares.terms + shares.two_sided, problem.inputs, xi, symmetric=True)
             for shares in (stiffness, mass)
@@ -106,10 +107,14 @@ class ReducedModes(ReducedModel):
         if output is None:
             return frequencies(values), np.empty((len(rows), 0))
         value, x = values[:, [output]], vectors[..., output]
-        slope = self._stiffness.gradient(rows, t, x, x) - value * self._mass.gradient(rows, t, x, x)
+        parts = combined(
+            (1, self._stiffness.gradient(rows, t, x, x)),
+            (-value, self._mass.gradient(rows, t, x, x)),
+        )
+        slope = self._problem.inputs.pullback(self._xi[rows], t, parts, len(rows))
         return frequencies(values), slope / np.where(value > 0, 4 * np.pi * value**0.5, np.inf)
 
-    def estimate(self, rows: Array, t: Array) -> tuple[Array, Array]:
+    def estimate(self, rows: Array, t: Array, wanted: Array) -> tuple[Array, Array]:
         unknowns, count = self._problem.unknowns, self._count
         values, vectors = self._eigenpairs(rows, t, self._watched)
         near = (values > 0) & (values <= 1.25 * values[:, [count - 1]])

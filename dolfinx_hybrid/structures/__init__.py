@@ -2,6 +2,19 @@
 
 from .frames import PlaneFrame, SpaceFrame
 from .lines import line_mesh
+from .loads import point_loads
 from .plates import KirchhoffPlate
+from .solids import PlaneStrain, PlaneStress, Solid
+from .trusses import Truss
 
-__all__ = ["KirchhoffPlate", "PlaneFrame", "SpaceFrame", "line_mesh"]
+__all__ = [
+    "KirchhoffPlate",
+    "PlaneFrame",
+    "PlaneStrain",
+    "PlaneStress",
+    "Solid",
+    "SpaceFrame",
+    "Truss",
+    "line_mesh",
+    "point_loads",
+]

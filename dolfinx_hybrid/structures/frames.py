@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from .lines import axis
+from .loads import point_loads
 from .places import fixed
 
 
@@ -83,6 +84,22 @@ class _Frame:
         trial, test = (ufl.dot(self._curvature(w), about) for w in (self._trial, self._test))
         return rigidity * trial * test
 
+    def axial_force(self, w: Any, E: Any, A: Any) -> Any:
+        """The axial force, positive in tension."""
+        return E * A * self.strain(w)
+
+    def loads(self, points: Any, forces: Any) -> Any:
+        """The linear form of a force vector at each of some nodes. Collective."""
+        return point_loads(ufl.split(self._test)[0], points, forces)
+
+    def couples(self, points: Any, moments: Any) -> Any:
+        """The linear form of a moment, in global axes, at each of some nodes. Collective."""
+        return point_loads(ufl.split(self._test)[1], points, moments)
+
+    def line_load(self, load: Any) -> Any:
+        """The linear form of a force vector for each unit of length."""
+        return ufl.inner(ufl.as_vector(load), self.displacement(self._test)) * self._dx(5)
+
     def pin(self, where: Any, axes: Sequence[int] | None = None) -> list[Any]:
         """Hold the displacements along some or all axes: at points, or where a callable holds."""
         held = range(self.dimension) if axes is None else axes
@@ -111,6 +128,14 @@ class PlaneFrame(_Frame):
         """The stiffness form, for the area A and the second moment I."""
         bending = self._turning(E * I, ufl.as_vector([0, 0, 1]))
         return (self._stretching(E, A) + bending) * self._dx(3)
+
+    def moment(self, w: Any, E: Any, I: Any) -> Any:
+        """The bending moment EI·dθ/ds, with s running from a member's first node to its second."""
+        return E * I * self._curvature(w)[2]
+
+    def shear_force(self, w: Any, E: Any, I: Any) -> Any:
+        """The shear force dM/ds, constant in each cell."""
+        return 12 * E * I / self._length**2 * self._lag(w)[2]
 
     def mass(self, rho: Any, A: Any) -> Any:
         """The consistent mass form, without rotary inertia."""
@@ -145,6 +170,16 @@ class SpaceFrame(_Frame):
         rigidities = (G * J, self._t), (E * Iy, self._y), (E * Iz, self._z)
         turning = sum(self._turning(*pair) for pair in rigidities)
         return (self._stretching(E, A) + turning) * self._dx(3)
+
+    def moments(self, w: Any, E: Any, G: Any, Iy: Any, Iz: Any, J: Any) -> Any:
+        """The torque, and the bending moments about the section's y and z, as a vector."""
+        rigidities = (G * J, self._t), (E * Iy, self._y), (E * Iz, self._z)
+        return ufl.as_vector([k * ufl.dot(self._curvature(w), about) for k, about in rigidities])
+
+    def shear_forces(self, w: Any, E: Any, Iy: Any, Iz: Any) -> Any:
+        """The rates of the moments about y and z along the member, constant in each cell."""
+        rate = 12 * E / self._length**2 * self._lag(w)
+        return ufl.as_vector([Iy * ufl.dot(rate, self._y), Iz * ufl.dot(rate, self._z)])
 
     def mass(self, rho: Any, A: Any, Ip: Any = 0.0) -> Any:
         """The consistent mass form. With the polar moment Ip = Iy + Iz, twist has inertia too."""

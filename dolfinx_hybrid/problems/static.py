@@ -1,0 +1,77 @@
+"""Linear problems: find u with a(u, v) = L(v) for all v."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import ufl
+
+from .._typing import Array
+from ..forms.derivatives import Derivatives
+from .assembly import Load, Operator, multiply, require_form
+from .base import Study
+from .equations import Equations
+from .static_study import study_of
+from .stationary import StationaryProblem
+
+
+class StaticProblem(StationaryProblem):
+    """Named outputs of the solution of any linear model, symmetric or not. Collective.
+
+    Parameters may stand in both forms, in Dirichlet values and in the outputs.
+
+    Args:
+        a, L: The bilinear and the linear UFL form.
+        u: The Function that takes the solution, and in which the outputs are written.
+        bcs: Dirichlet conditions.
+        outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
+        petsc_options: Options for the linear solver ("ksp_…", "pc_…").
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        outputs: Mapping[str, Any] | None = None,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        require_form(a, 2, "a")
+        if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and _vanishes(L)):
+            L = ufl.Form([])
+        else:
+            require_form(L, 1, "L")
+        super().__init__([a, L], u, bcs, outputs, petsc_options)
+        self.stiffness = Operator(a, self.unknowns, "stiffness")
+        self.load = Load(L, self.unknowns)
+        self.equations = Equations(self.stiffness, self.options)
+
+    def _solution(self) -> Array:
+        self.equations.update()
+        return self.response(self.load.assemble()[:, None], self.prescribed.values()[:, None])[:, 0]
+
+    def response(self, loads: Array, prescribed: Array | None = None) -> Array:
+        """Local solutions for columns of this rank's part of loads, and of Dirichlet values."""
+        unknowns = self.unknowns
+        free = unknowns.restrict(loads)
+        if prescribed is None:
+            return unknowns.extend(self.equations.solve(free))
+        free -= multiply(self.stiffness.whole, prescribed[: unknowns.owned])[unknowns.free]
+        return unknowns.extend(self.equations.solve(free)) + prescribed
+
+    @cached_property
+    def _residual(self) -> Derivatives:
+        test, trial = self.stiffness.form.arguments()
+        form = ufl.replace(self.stiffness.form, {test: self._adjoint, trial: self.u})
+        if not self.load.form.empty():
+            form -= ufl.replace(self.load.form, {self.load.form.arguments()[0]: self._adjoint})
+        return Derivatives(form)
+
+    def study(self, xi: Array | None) -> Study:
+        return study_of(self, xi)
+
+
+def _vanishes(form: Any) -> bool:
+    return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())

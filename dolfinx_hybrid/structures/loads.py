@@ -1,0 +1,51 @@
+"""Loads at points."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .places import vertices_at
+
+
+def point_loads(test: Any, points: Any, forces: Any) -> Any:
+    """The linear form Σ force · test(point), over vertices of the mesh. Collective.
+
+    It is one integral however many the loads are, so that it compiles quickly.
+
+    Args:
+        test: A test function, or a part of one.
+        points: The coordinates of the vertices.
+        forces: One for each point, of the shape of `test`: numbers, variables or UFL expressions.
+    """
+    (argument,) = ufl.algorithms.extract_arguments(test)
+    mesh = argument.ufl_function_space().mesh
+    vertices, single = vertices_at(mesh, points), np.ndim(points) == 1
+    forces = [forces] if single else list(forces)
+    if len(forces) != len(vertices):
+        raise ValueError(f"There are {len(vertices)} points, but {len(forces)} forces.")
+    marker = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    dofs = _vertex_dofs(marker.function_space)
+    # Two loads at one point share its number.
+    numbers = np.unique(np.atleast_2d(points), axis=0, return_inverse=True)[1].ravel() + 1
+    parts = []
+    for number, own, force in zip(numbers.tolist(), vertices, forces, strict=True):
+        marker.x.array[dofs[own]] = number
+        force = ufl.as_tensor(list(force)) if np.iterable(force) and test.ufl_shape else force
+        if (shape := ufl.as_ufl(force).ufl_shape) != test.ufl_shape:
+            raise ValueError(f"A force must have the shape {test.ufl_shape}, not {shape}.")
+        here = ufl.conditional(ufl.lt(abs(marker - number), 0.5), 1.0, 0.0)
+        parts.append(here * ufl.as_ufl(force))
+    while len(parts) > 1:  # a balanced sum stays shallow
+        parts = [sum(parts[i + 1 : i + 2], parts[i]) for i in range(0, len(parts), 2)]
+    return ufl.inner(parts[0], test) * ufl.dP(domain=mesh)
+
+
+def _vertex_dofs(space: Any) -> Any:
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim, 0)
+    index_map = topology.index_map(0)
+    dofs = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    dofs[topology.connectivity(topology.dim, 0).array] = space.dofmap.list.ravel()
+    return dofs

@@ -1,0 +1,136 @@
+"""P-boxes of linear problems, and imprecise inputs."""
+
+from mpi4py import MPI
+
+import chaospy
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from models import (
+    WORLD,
+    arguments,
+    at_root,
+    bar,
+    bar_frequencies,
+    by_position,
+    ends,
+    line,
+    rod,
+    square,
+    strip,
+    tags_by,
+)
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import dolfinx_hybrid as dh
+
+
+def lognormal(mesh, mean=1.0, std=0.15):
+    return dh.RandomField(mesh, mean, std, dh.Exponential(2.0), "lognormal", 5)
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_every_sample_against_the_closed_form(method):
+    mesh = line(20)
+    E, A, F = lognormal(mesh), dh.IntervalField(mesh, 1, 2), dh.RandomVariable(mesh, stats.norm())
+    result = dh.sample(rod(mesh, E * A, F), 12, method=method)
+    assert result.method == method
+    for i in range(12):
+        result.realize("tip", "lower", i)
+        tip = F.value * np.mean(1 / by_position(E))
+        assert_allclose(ends(result)[:, i, 0], sorted([tip, tip / 2]), rtol=1e-4)
+
+
+def cantilever(comm, output):
+    sheet = dh.structures.PlaneStress(mesh := strip(12, 3, comm))
+    u, E = fem.Function(sheet.space), lognormal(mesh) * dh.IntervalField(mesh, 0.95, 1.05)
+    outputs = {
+        "tip": dh.at(u[1], (4, 1)),
+        "mises": dh.at(sheet.von_mises(u, E, 0.3), (0.9, 0.9)),
+        "peak": dh.maximum(sheet.von_mises(u, E, 0.3)),
+    }
+    load = sheet.traction(lambda x: np.isclose(x[0], 4), (0, -1))
+    return dh.StaticProblem(
+        sheet.stiffness(E, 0.3), load, u, sheet.pin(at_root), {output: outputs[output]}
+    )
+
+
+def advection(comm, output):
+    V, u, v = arguments(mesh := square(6, comm=comm))
+    w, inflow = fem.Function(V), dh.RandomVariable(mesh, stats.norm(1, 0.2))
+    a = (
+        lognormal(mesh) * ufl.dot(ufl.grad(u), ufl.grad(v))
+        + dh.IntervalVariable(mesh, -2, 2) * u.dx(0) * v
+    )
+    bc = fem.dirichletbc(inflow, fem.locate_dofs_geometrical(V, at_root), V)
+    return dh.StaticProblem(a * ufl.dx, v * ufl.dx, w, [bc], {output: w**2 * ufl.ds})
+
+
+@pytest.mark.parametrize(
+    ("model", "output"), [(cantilever, "tip"), (cantilever, "mises"), (advection, "heat")]
+)
+def test_reduced_model_meets_the_tolerance_in_every_sample(model, output):
+    result = dh.sample(model(WORLD, output), 24)
+    assert result.method == "reduced"
+    exact = dh.sample(model(MPI.COMM_SELF, output), 24, method="full")
+    assert_allclose(ends(result), ends(exact), rtol=1e-4)
+
+
+@pytest.mark.heavy
+def test_the_bounds_of_a_peak_are_attained_and_hold_other_points():
+    problem = cantilever(WORLD, "peak")
+    result = dh.sample(problem, 12)
+    for i, side in [(0, "lower"), (5, "upper")]:
+        result.realize("peak", side, i)
+        assert_allclose(problem.solve()["peak"], getattr(result["peak"], side)[i], rtol=1e-4)
+        problem.inputs.parameters[1].reset()
+        assert result["peak"].lower[i] < problem.solve()["peak"] < result["peak"].upper[i]
+
+
+def test_an_imprecise_distribution():
+    mesh = line(2)
+    family = dh.Imprecise(chaospy.Normal, mu=dh.Interval(1, 2), sigma=dh.Interval(0.1, 0.3))
+    problem = rod(mesh, 1.0, dh.RandomVariable(mesh, family))
+    assert_allclose(list(dh.bounds(problem)["tip"].outer), [1, 2])
+    xi = np.random.default_rng(0).standard_normal(40)
+    expected = 1 + np.minimum(0.1 * xi, 0.3 * xi), 2 + np.maximum(0.1 * xi, 0.3 * xi)
+    assert_allclose(ends(dh.sample(problem, 40, rule="random"))[..., 0], expected, rtol=1e-6)
+
+
+def test_each_tag_has_its_own_member_of_a_family():
+    mesh = line(2)
+    family = dh.Imprecise(stats.uniform, dh.Interval(1, 2), 2)
+    k = dh.RandomField.by_tag(mesh, tags_by(mesh, lambda x: x[0] > 0.5), family)
+    problem = rod(mesh, k, 1.0, lambda w: {"y": dh.at(k * w, 0.25), "z": dh.at(k * w, 0.75)})
+    assert_allclose(ends(dh.bounds(problem))[:, 1], [0.25 + 1 / 3, 0.25 + 0.75])
+
+
+@pytest.mark.parametrize("distribution", ["gaussian", "lognormal"])
+def test_frequencies_under_an_imprecise_field(distribution):
+    mesh = line(10)
+
+    def field(mean, std):
+        return dh.RandomField(mesh, mean, std, dh.Exponential(2.0), distribution, terms=1)
+
+    problem = bar(mesh, field(dh.Interval(1, 1.2), dh.Interval(0.05, 0.2)), 1.0, modes=1)
+    at_means = [bar_frequencies(np.full(10, mean), 1.0, 1) for mean in (1, 1.2)]
+    assert_allclose(ends(dh.bounds(problem)), at_means)
+    found = ends(dh.sample(problem, 10, rule="random"))[..., 0]
+    members = [field(mean, std) for mean in (1, 1.2) for std in np.linspace(0.05, 0.2, 9)]
+    for i, xi in enumerate(np.random.default_rng(0).standard_normal((10, 1))):
+        values = [bar_frequencies(by_position(E.realize(xi)), 1.0, 1) for E in members]
+        assert_allclose(found[:, i], [np.min(values), np.max(values)], rtol=1e-4)
+
+
+def test_bad_imprecise_inputs():
+    mesh = line(4)
+    with pytest.raises(ValueError, match=r"'F'.*negative"):
+        dh.RandomVariable(mesh, dh.Imprecise(chaospy.Normal, 0, dh.Interval(-1, 1)), name="F")
+    with pytest.raises(TypeError, match="takes a family"):
+        dh.Imprecise(chaospy.Normal(0, 1))
+    with pytest.raises(ValueError, match="positive mean"):
+        lognormal(mesh, dh.Interval(-1, 1))
+    with pytest.raises(ValueError, match="std is negative"):
+        lognormal(mesh, 1, dh.Interval(-1, 1))
