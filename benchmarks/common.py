@@ -65,3 +65,53 @@ class PlainModes:
         self.eps.solve()
         values = [self.eps.getEigenvalue(k).real for k in range(self.modes)]
         return np.sqrt(values) / (2 * np.pi)
+
+
+class PlainStatics:
+    """Hand-written adjoint searches over an interval field, each from its last worst case.
+
+    Every cell moves to the end that its gradient points to, for as long as the first-order gain is
+    above 1e-4 of the width.
+    """
+
+    def __init__(self, a, L, u, bcs, output, field):
+        self.u, self.z, self.bcs, self.field = u, fem.Function(u.function_space), bcs, field
+        energy = ufl.replace(a, dict(zip(a.arguments(), (self.z, u), strict=True)))
+        self.forms = fem.form([a, output, ufl.derivative(output, u), ufl.derivative(energy, field)])
+        held = field in output.coefficients()
+        self.direct = fem.form(ufl.derivative(output, field)) if held else None
+        self.matrix, self.load = petsc.create_matrix(self.forms[0]), self.vector(fem.form(L))
+        self.ksp = PETSc.KSP().create()
+        self.ksp.setType("preonly")
+        self.ksp.getPC().setType("cholesky")
+        self.ksp.getPC().setFactorSolverType("mumps")
+        self.ends = field.lower.x.array, field.upper.x.array
+        self.starts = {sense: np.mean(self.ends, axis=0) for sense in (-1, 1)}
+
+    def vector(self, form):
+        vector = petsc.assemble_vector(form)
+        petsc.set_bc(vector, self.bcs, alpha=0.0)
+        return vector
+
+    def solve(self, values):
+        self.field.x.array[:] = values
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self.forms[0], bcs=self.bcs)
+        self.matrix.assemble()
+        self.ksp.setOperators(self.matrix)
+        self.ksp.solve(self.load, self.u.x.petsc_vec)
+        self.ksp.solve(self.vector(self.forms[2]), self.z.x.petsc_vec)
+        direct = fem.assemble_vector(self.direct).array if self.direct else 0
+        return fem.assemble_scalar(self.forms[1]), direct - fem.assemble_vector(self.forms[3]).array
+
+    def extreme(self, sense):
+        (low, high), best, trial = self.ends, -np.inf, self.starts[sense]
+        while (found := self.solve(trial))[0] * sense > best:
+            best, slope, self.starts[sense] = sense * found[0], sense * found[1], trial
+            trial = np.where(slope > 0, high, low)
+            if slope @ (trial - self.starts[sense]) < 1e-4 * np.abs(slope) @ (high - low):
+                break
+        return sense * best
+
+    def bounds(self):
+        return np.array([self.extreme(-1), self.extreme(1)])

@@ -1,5 +1,6 @@
 """Each demo is run as it stands, and its numbers are checked."""
 
+import itertools
 import re
 import runpy
 from pathlib import Path
@@ -110,6 +111,47 @@ def test_elastic_block(demo):
     beam = 1.87510407**2 / (2 * pi * 2**2) * np.sqrt(210e9 * 0.1**2 / 12 / np.array([8000, 7700]))
     assert_allclose(list(result["f1"].mean), beam, rtol=0.01)
     assert_allclose(list(result["f2"].mean), 2 * beam, rtol=0.01)
+
+
+def test_six_bar_truss(demo):
+    """The exact ranges are over all vertices. The enclosure is from R. Mullen's interval_hybrid."""
+    result = demo("six_bar_truss")["result"]
+    exact = [
+        [2.2954655036, 7.8584558824, 1.2867647059, 5.4967861957],
+        [2.7160477593, 9.0401785714, 1.5329978625, 6.3987823490],
+    ]
+    published = [
+        (2.2825612562, 2.7174387438),
+        (7.8327225800, 9.0422774200),
+        (1.2786107006, 1.5338892994),
+        (5.4738259208, 6.4011740792),
+    ]
+    assert_allclose(1e5 * ends(result)[:, :4], exact, rtol=1e-8)
+    for bound, (lower, upper) in zip(result.values(), published, strict=False):
+        assert lower < 1e5 * bound.outer.lower < 1e5 * bound.outer.upper < upper
+
+
+def test_plate_in_tension(demo):
+    """The values are from an independent adjoint search on the substitute geometry."""
+    run = demo("plate_in_tension")
+    units, problem = [1e3, 1e-6], run["problem"]
+    found, samples = ends(run["at_mean"]) * units, ends(run["result"]) * units
+    assert_allclose(found, [[0.48212, 98.753], [0.51938, 101.333]], rtol=1e-4)
+    assert_allclose(samples.mean(axis=1), [[0.492, 98.7], [0.531, 101.6]], rtol=0.02)
+    assert_allclose(samples.std(axis=1), [[0.066, 5.7], [0.077, 5.9]], rtol=0.12)
+    uniform = []
+    for mean, end in itertools.product(run["mean"], (run["nu"].lower, run["nu"].upper)):
+        run["E"].x.array[:], run["nu"].x.array[:] = mean, end.x.array
+        uniform.append(problem.solve()["stress"] / 1e6)
+    assert np.ptp(uniform) < 0.01 * np.ptp(found[:, 1])
+
+
+def test_elliptic_membrane(demo):
+    run = demo("elliptic_membrane")
+    assert_allclose(run["nominal"]["stress"], 92.7e6, rtol=3e-3)  # NAFEMS LE1
+    ux = run["result"]["ux"]
+    assert dh.Interval(run["nominal"]["ux"] / 0.98, run["nominal"]["ux"] / 1.02) in dh.Interval(*ux)
+    assert ux.gap < 0.01
 
 
 PAGES = [

@@ -89,6 +89,27 @@ def test_the_bounds_of_a_peak_are_attained_and_hold_other_points():
         assert result["peak"].lower[i] < problem.solve()["peak"] < result["peak"].upper[i]
 
 
+@pytest.mark.heavy
+@pytest.mark.parametrize("waves", [0, 1])
+def test_many_intervals_keep_their_nominal_worst_case_only_where_it_serves(waves):
+    mesh = line(2100)
+    x, phase = ufl.SpatialCoordinate(mesh)[0], dh.RandomVariable(mesh, stats.norm(0, 0.5))
+    V, u, v = arguments(mesh)
+    w, k = fem.Function(V), dh.IntervalField(mesh, 1, 1.02)
+    # The axial force is 1, or phase + cos(πx), whose zero moves with the sample.
+    force = (1 - waves) + waves * ufl.cos(np.pi * x) + phase / (10 - 9 * waves)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, at_root), V)
+    forms = k * u.dx(0) * v.dx(0) * ufl.dx, force * v.dx(0) * ufl.dx
+    result = dh.sample(
+        dh.StaticProblem(*forms, w, [bc], {"y": w * ufl.dx + 3 * ufl.dx(mesh)}), 12, rule="random"
+    )
+    assert ("keep the nominal" in str(result)) == (not waves)
+    s, phases = (np.arange(2100) + 0.5) / 2100, np.random.default_rng(0).normal(0, 0.5, (12, 1))
+    parts = (1 - s) * ((1 - waves) + waves * np.cos(np.pi * s) + phases / (10 - 9 * waves))
+    expected = 3 + np.sort([parts, parts / 1.02], axis=0).mean(axis=2)
+    assert_allclose(ends(result)[..., 0], expected, rtol=1e-4)
+
+
 def test_an_imprecise_distribution():
     mesh = line(2)
     family = dh.Imprecise(chaospy.Normal, mu=dh.Interval(1, 2), sigma=dh.Interval(0.1, 0.3))

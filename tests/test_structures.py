@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
-from models import WORLD, at_root, ends, solved, square
+from dolfinx.mesh import create_unit_cube
+from models import WORLD, arguments, at_root, ends, hold, line, solved, square, truss_solution
 from numpy.testing import assert_allclose
 
 import dolfinx_hybrid as dh
@@ -89,3 +91,87 @@ def test_faulty_structures():
         KirchhoffPlate(square(), supported=[(0.01, 0)])
     with pytest.raises(ValueError, match="holds nowhere"):
         KirchhoffPlate(square(), clamped=lambda x: x[0] > 2)
+
+
+def outputs_of(model, stiffness, load, bcs, outputs):
+    w = fem.Function(model.space)
+    return solved(dh.StaticProblem(stiffness, load, w, bcs, outputs(w)))
+
+
+def test_forces_in_a_tripod():
+    nodes, members = [(0, 0, 0), (2, 0, 0), (0, 3, 0), (1, 1, 2)], [(0, 3), (3, 1), (2, 3)]
+    truss = dh.structures.Truss(dh.structures.line_mesh(WORLD, nodes, members)[0])
+    load = truss.loads([nodes[3], nodes[3]], [(1, 0, -5), (0, 2, 0)])
+    found = outputs_of(
+        truss,
+        truss.stiffness(7.0, 0.1),
+        load,
+        truss.pin(nodes[:3]),
+        lambda u: {"u": dh.at(u[2], nodes[3]), "N": dh.at(truss.force(u, 7.0, 0.1), (1.5, 0.5, 1))},
+    )
+    u, N = truss_solution(nodes, members, range(9), np.full(3, 0.7), [*[(0, 0, 0)] * 3, (1, 2, -5)])
+    assert_allclose(found, [u[3, 2], N[1]])
+
+
+@pytest.mark.parametrize("member", [(0, 1), (1, 0)])
+def test_forces_and_moments_in_a_cantilever(member):
+    mesh, _ = dh.structures.line_mesh(WORLD, [(0, 0), (2, 0)], [member], divisions=2)
+    frame, sign = dh.structures.PlaneFrame(mesh), member[1] - member[0]
+    load = frame.loads((2, 0), (5, 3)) + frame.couples((2, 0), 1.0)
+
+    def outputs(w):
+        forces = (
+            frame.axial_force(w, 2.0, 3.0),
+            frame.moment(w, 2.0, 4.0),
+            frame.shear_force(w, 2.0, 4.0),
+        )
+        return {
+            str(k): dh.at(x, (0.5, 0)) for k, x in enumerate([*forces, frame.displacement(w)[1]])
+        }
+
+    deflection = (3 * 0.25 * 5.5 / 6 + 0.25 / 2) / 8
+    found = outputs_of(frame, frame.stiffness(2.0, 3.0, 4.0), load, frame.clamp((0, 0)), outputs)
+    assert_allclose(found, [5, sign * 5.5, -3, deflection])
+
+
+def test_moments_in_a_space_frame_under_a_line_load():
+    mesh, _ = dh.structures.line_mesh(WORLD, [(0, 0, 0), (2, 0, 0), (2, 1, 0)], [(0, 1), (1, 2)])
+    frame = dh.structures.SpaceFrame(mesh)
+    arm = ufl.conditional(abs(frame.tangent[1]) > 0.5, 1.0, 0.0)
+
+    def outputs(w):
+        forces = [*frame.moments(w, 2, 1, 3, 4, 5), frame.shear_forces(w, 2, 3, 4)[0]]
+        return {str(k): dh.at(x, (0, 0, 0)) for k, x in enumerate(forces)}
+
+    forms = frame.stiffness(2, 1, 9, 3, 4, 5), frame.line_load((0, 0, -6 * arm))
+    assert_allclose(
+        outputs_of(frame, *forms, frame.clamp((0, 0, 0)), outputs), [-3, 12, 0, -6], atol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "stretch", "mises"),
+    [("PlaneStress", 1, 1), ("PlaneStrain", 0.91, 0.79**0.5), ("Solid", 1, 1)],
+)
+def test_uniform_tension(kind, stretch, mises):
+    mesh = create_unit_cube(WORLD, 1, 1, 2) if kind == "Solid" else square(2)
+    body, axes = getattr(dh.structures, kind)(mesh), range(mesh.geometry.dim)
+    bcs = [bc for i in axes for bc in body.pin(lambda x, i=i: np.isclose(x[i], 0), [i])]
+    pull = body.traction(lambda x: np.isclose(x[0], 1), [5.0 * (i == 0) for i in axes])
+
+    def outputs(u):
+        return {"u": dh.at(u[0], (1, 0.3, 0)), "s": dh.maximum(body.von_mises(u, 10.0, 0.3))}
+
+    assert_allclose(
+        outputs_of(body, body.stiffness(10.0, 0.3), pull, bcs, outputs), [stretch / 2, 5 * mises]
+    )
+
+
+@pytest.mark.heavy
+def test_hundreds_of_uncertain_point_loads():
+    mesh = line(300)
+    V, u, v = arguments(mesh)
+    x, w = np.linspace(0, 1, 301)[1:], fem.Function(V)
+    load = dh.structures.point_loads(v, x[:, None], dh.IntervalVariable(mesh, -x, 2.0))
+    problem = dh.StaticProblem(u.dx(0) * v.dx(0) * ufl.dx, load, w, hold(V), {"y": dh.at(w, 1)})
+    assert_allclose(list(dh.bounds(problem)["y"].outer), [-x @ x, 2 * x.sum()])

@@ -11,6 +11,8 @@ from .ascent import Goal, Peaks, climb, polish
 from .full_model import FullModel
 from .search import Search, goals
 
+_COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
+
 
 class SampleRanges:
     """Finds each sample's extremes, starting from the worst cases of the nominal model.
@@ -18,6 +20,8 @@ class SampleRanges:
     Attributes:
         exact: Whether the patterns are proven to be the worst cases of every sample.
         patterns: The distinct `t` at which every sample is evaluated.
+        frozen: The goals for which no sample gains enough by leaving the patterns to search on.
+        forgone: The greatest such gain that was seen, as a share of the sample's width.
         unsettled: How many searches ended on their iteration limit.
     """
 
@@ -26,6 +30,8 @@ class SampleRanges:
         self.goals = goals(len(problem.names))
         self.patterns: list[Array] = []
         self.unsettled = 0
+        self.frozen: set[Goal] = set()
+        self.forgone, self._tolerance = 0.0, tolerance
         self._accuracy = tolerance / 20
         self._kinked = [name in problem.kinked for name in problem.names]
         extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
@@ -33,6 +39,8 @@ class SampleRanges:
         if extremes:
             self._starts = {goal: [self._place(extremes[goal.sense > 0])] for goal in self.goals}
             return
+        if inputs.interval_count > _COSTLY:
+            self.frozen = {goal for goal in self.goals if not self._kinked[goal.output]}
         search = Search(FullModel(problem, None))
         self._starts = {
             goal: [self._place(peak.t[0]) for peak in search.peaks(goal)[:3]] for goal in self.goals
@@ -49,6 +57,11 @@ class SampleRanges:
         self.patterns.append(t)
         return len(self.patterns) - 1
 
+    @property
+    def searches(self) -> bool:
+        """Whether any goal needs a search in each sample of a reduced model."""
+        return not self.exact and len(self.frozen) < len(self.goals)
+
     def nominal(self, goal: Goal) -> Array:
         """The nominal model's worst `t` for a goal."""
         return self.patterns[self._starts[goal][0]]
@@ -61,7 +74,8 @@ class SampleRanges:
     def confirmed(self, full: FullModel, row: Array, t: Array, goal: Goal) -> Array:
         """One sample's outputs on the full model: at `t`, and where a search from there ends."""
         points = [t]
-        if not self.exact and not (self._kinked[goal.output] and goal.sense < 0):
+        rough = self._kinked[goal.output] and goal.sense < 0
+        if not (self.exact or rough or goal in self.frozen):
             points.append(climb(full, self._inputs, row, t, goal, (0.0, self._accuracy)).t)
         return np.vstack([full.evaluate(row, t)[0] for t in points])
 
@@ -69,7 +83,7 @@ class SampleRanges:
         """Cut the rows so that the searches of a batch fit in memory."""
         if isinstance(model, FullModel):
             return list(rows[:, None])
-        size = 0 if self.exact else max(self._inputs.comm.allgather(self._inputs.widest))
+        size = max(self._inputs.comm.allgather(self._inputs.widest)) if self.searches else 0
         return [rows[part] for part in chunks(len(rows), max(size, 2**13), 2**22)]
 
     def __call__(self, model: Model, rows: Array) -> Array:
@@ -79,6 +93,8 @@ class SampleRanges:
         for goal in self.goals:
             if self.exact:
                 values = table[self._starts[goal][0], :, goal.output]
+            elif goal in self.frozen and not isinstance(model, FullModel):
+                values = goal.sense * np.max(goal.sense * table[..., goal.output], axis=0)
             else:
                 values = goal.sense * self._best(model, rows, goal, table).height
             found[int(goal.sense > 0), :, goal.output] = values
@@ -88,7 +104,25 @@ class SampleRanges:
         """Each sample's worst `t` for a goal."""
         if self.exact:
             return np.tile(self.nominal(goal), (len(rows), 1))
-        return self._best(model, rows, goal, self._table(model, rows)).t
+        table = self._table(model, rows)
+        if goal in self.frozen and not isinstance(model, FullModel):
+            return np.array(self.patterns)[np.argmax(goal.sense * table[..., goal.output], axis=0)]
+        return self._best(model, rows, goal, table).t
+
+    def thaw(self, model: Model, rows: Array, goal: Goal) -> bool:
+        """Search in every sample from now on, if these show that the patterns do not serve."""
+        t = self.worst(model, rows, goal)
+        values, slope = model.evaluate(rows, t, goal.output, goal.sense)
+        slope *= goal.sense
+        gains, widths = map(self._inputs.sum, (slope * ((slope > 0) - t), np.abs(slope)))
+        allowed = self._tolerance * np.maximum(np.abs(values[:, goal.output]), 10 * widths)
+        # A scalar interval that changes ends in a rare sample would gain much there.
+        scalars = slope[:, self._inputs.scalar] * (t[:, self._inputs.scalar] - 0.5)
+        if np.all(gains <= allowed) and np.all(scalars.mean(axis=0) >= 4 * scalars.std(axis=0)):
+            self.forgone = max(self.forgone, np.max(gains / (widths + 1e-300)))
+            return False
+        self.frozen.remove(goal)
+        return True
 
     def _table(self, model: Model, rows: Array) -> Array:
         return np.array([model.evaluate(rows, t[None])[0] for t in self.patterns])

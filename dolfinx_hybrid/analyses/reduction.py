@@ -53,6 +53,9 @@ def checked_ranges(
         unsettled, typical = ranges.unsettled, _typical(values, model)
 
         rows, goals = _suspects(values, model, ranges, generator)
+        frozen = [(k, goal) for k, goal in enumerate(ranges.goals) if goal in ranges.frozen]
+        if sum(ranges.thaw(model, rows[goals == k], goal) for k, goal in frozen):
+            return checked_ranges(model, full, ranges, xi, tolerance)
         estimated = _relative(*_estimate(model, ranges, rows, goals, searched=True), typical)
         errors = estimated.max(axis=0)
 
@@ -70,6 +73,11 @@ def checked_ranges(
                 f"the residuals of {len(set(rows))} samples and full solves of {len(checks)}, "
                 "the extreme ones among them."
             )
+            if ranges.frozen:
+                note += (
+                    " Samples keep the nominal worst cases: in those that were checked, a search "
+                    f"promised at most {ranges.forgone:.1g} of the width more."
+                )
             return Checked(values, errors, note, model)
         aim /= 3
         if not model.enrich(aim):
@@ -117,7 +125,7 @@ def _train(
                 return
         elif not ranges.exact and (passed := passed + _BATCH) < len(ranges.goals):
             continue
-        elif ranges.exact or searched:
+        elif searched or not ranges.searches:
             return
         else:  # the samples' own worst cases cost more to find, so they come last
             searched, passed = True, 0

@@ -41,6 +41,7 @@ class Search(Model):
         self._near = np.ones(inputs.interval_size)
         self._near[inputs.scalar] = 0.125
         self._slopes = np.zeros((len(model.problem.names), 2, len(inputs.scalar)))
+        self._widths = np.zeros(len(model.problem.names))  # of each range, to first order
         self._survey = self._surveyed() if few or len(inputs.scalar) else []
 
     def evaluate(
@@ -55,6 +56,8 @@ class Search(Model):
         if output is not None:  # the steepest rise and fall seen in each scalar interval
             slope = gradient[0, self._inputs.scalar]
             self._slopes[output] = np.maximum(self._slopes[output], [slope, -slope])
+            width = self._inputs.sum(np.abs(gradient))[0]
+            self._widths[output] = max(self._widths[output], width)
         return values, gradient
 
     def _surveyed(self) -> list[tuple[Array, Array]]:
@@ -80,7 +83,7 @@ class Search(Model):
         turning = np.minimum(rise, fall)
         for place in np.argsort(-turning, kind="stable")[:_MOST_SCANS]:
             # One of hundreds of members may turn a little as the others move; a scan is no help.
-            if turning[place] > 0.02 * np.maximum(rise, fall).sum():
+            if turning[place] > 0.02 * self._widths[goal.output]:
                 found += self._scan(self._inputs.scalar[place], goal)
         kinked = self.problem.names[goal.output] in self.problem.kinked
         if kinked and goal.sense > 0:

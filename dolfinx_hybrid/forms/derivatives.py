@@ -1,6 +1,7 @@
 """Derivatives of a scalar form by the parameters in it."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._typing import Array
+from .kernels import compile_form
 from .separation import parameters_in
 
 type Gradient = dict[Any, Array]
@@ -28,9 +30,11 @@ class Derivatives:
 
     def __call__(self, parameters: Iterable[Any]) -> Gradient:
         """This rank's part of the derivative by each entry, as one row for each parameter."""
-        found = {}
+        found, packed = {}, cache(fem.pack_coefficients)
         for p in filter(self._held.__contains__, parameters):
-            found[p] = (self._by_variable(p) if p.cells is None else self._by_field(p))[None]
+            found[p] = (self._by_variable(p, packed) if p.cells is None else self._by_field(p))[
+                None
+            ]
         return found
 
     def _by_field(self, p: Any) -> Array:
@@ -41,15 +45,14 @@ class Derivatives:
             return np.zeros(p.entries)
         return fem.assemble_vector(self._fields[p]).array[p.cells.dofs]
 
-    def _by_variable(self, p: Any) -> Array:
+    def _by_variable(self, p: Any, packed: Any) -> Array:
         if not self._along:
             self._compile_variables()
         (form, direction), found = self._along[p], np.zeros(p.entries)
         if form is not None:
-            coefficients = fem.pack_coefficients(form)
             for i, index in enumerate(np.ndindex(p.ufl_shape)):
                 direction.value[index] = 1
-                found[i] = fem.assemble_scalar(form, coeffs=coefficients)
+                found[i] = fem.assemble_scalar(form, coeffs=packed(form))
                 direction.value[index] = 0
         return found
 
@@ -74,7 +77,7 @@ class Derivatives:
 def compiled(form: Any) -> Any:
     """The compiled form, or None if it vanishes."""
     form = expand_derivatives(form)
-    return None if form.empty() else fem.form(form)
+    return None if form.empty() else compile_form(form)
 
 
 def combined(*parts: tuple[Any, Gradient]) -> Gradient:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import cpp, fem
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .._parallel import chunks
 from .._typing import Array
@@ -21,7 +22,11 @@ _Kernel = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 
 def compile_form(form: Any) -> Any:
     """Compile a UFL form, and keep with it what this module needs. Collective."""
-    compiled = fem.form(form)
+    # Optimising a kernel of hundreds of point loads takes far longer than it can ever save.
+    points = form.integrals_by_type("vertex")
+    size = sum(1 for x in points for _ in unique_pre_traversal(x.integrand()))
+    options = {"cffi_extra_compile_args": ["-O0", "-g0"]} if size > 300 else None
+    compiled = fem.form(form, jit_options=options)
     compiled.vertex_tags = form.subdomain_data()[form.ufl_domain()].get("vertex", [None])[0]
     return compiled
 
@@ -34,12 +39,13 @@ def cell_dofs(space: Any) -> Array:
 
 
 def element_tensors(
-    form: Any, space: Any, kinds: Collection[str]
+    form: Any, space: Any, kinds: Collection[str], tags: Collection[Any] = ()
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield `cells, places, tensors` for chunks of this rank's entities. Collective.
 
     `cells` has one column, or two for interior facets, and `places` gives the entity's number
-    within each of those cells. `kinds` names the integral types to visit.
+    within each of those cells. `kinds` names the integral types to visit, and `tags` their
+    subdomains, if not all.
     """
     compiled, ufcx, mesh = form._cpp_object, form.ufcx_form, space.mesh
     if compiled.needs_facet_permutations or space.element.needs_dof_transformations:
@@ -48,6 +54,8 @@ def element_tensors(
     for kind in fem.IntegralType:
         first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
         for number in range(end - first if kind.name in kinds else 0):
+            if tags and ufcx.form_integral_ids[first + number] not in tags:
+                continue
             function = ufcx.form_integrals[first + number].tabulate_tensor_float64
             kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
             cells, places = _entities(form, kind, number)

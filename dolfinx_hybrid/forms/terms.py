@@ -19,7 +19,7 @@ from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 from .kernels import cell_dofs, compile_form, element_tensors
 from .ranges import Range
-from .separation import is_field, separate
+from .separation import balanced_sum, is_field, separate
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +110,12 @@ class Term:
         return values_of(self.formula, self.cells[rows], inputs, xi, t)
 
 
-def _evaluate(formula: Formula, cells: Array, uncertain: Callable[[Any, Array], Any]) -> Any:
+def _evaluate(formula: Formula, cells: Array, uncertain: Callable[[Any, Selection], Any]) -> Any:
     def lookup(leaf: Leaf) -> Any:
         at = cells[:, leaf.side or 0] if is_field(leaf) else np.array([leaf.component])
         if isinstance(leaf.source, Parameter):
-            return uncertain(leaf.source, at)
+            whole = cells.shape[1] == 1 and len(at) > 1 and np.all(np.diff(at) == 1)
+            return uncertain(leaf.source, slice(at[0], at[-1] + 1) if whole else at)  # no copies
         if is_field(leaf):
             return leaf.source.x.array[leaf.source.function_space.dofmap.list[at, 0]]
         return leaf.source.value.ravel()[at]
@@ -128,7 +129,7 @@ def values_of(formula: Formula, cells: Array, inputs: Inputs, xi: Array | None, 
     return np.broadcast_to(values, (len(values), len(cells)))
 
 
-type Limits = Callable[[Any, Array], Range]
+type Limits = Callable[[Any, Selection], Range]
 
 
 def range_of(formula: Formula, cells: Array, limits: Limits) -> Range:
@@ -148,10 +149,14 @@ class SeparatedForm:
         self._space = space
         self._integrals = separate(form)
         self._switches = fem.Constant(space.mesh, np.zeros(max(1, len(self._integrals))))
+        alike: dict[Any, list[Any]] = {}
+        for q, integrals in enumerate(self._integrals.values()):
+            for x in integrals:
+                key = x.integral_type(), x.subdomain_id(), repr(x.metadata())
+                alike.setdefault(key, []).append(x.reconstruct(self._switches[q] * x.integrand()))
         switched = [
-            integral.reconstruct(self._switches[q] * integral.integrand())
-            for q, integrals in enumerate(self._integrals.values())
-            for integral in integrals
+            same[0].reconstruct(balanced_sum([x.integrand() for x in same]))
+            for same in alike.values()
         ]
         self._compiled = compile_form(ufl.Form(switched)) if switched else None
 
@@ -178,7 +183,10 @@ class SeparatedForm:
 
     def _tensors(self, q: int, kinds: set[str]) -> Any:
         self._switches.value = np.arange(len(self._integrals)) == q
-        return element_tensors(self._compiled, self._space, kinds)
+        tags = {x.subdomain_id() for x in list(self._integrals.values())[q]}
+        return element_tensors(
+            self._compiled, self._space, kinds, () if "everywhere" in tags else tags
+        )
 
 
 class _Layout:

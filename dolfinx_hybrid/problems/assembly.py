@@ -13,6 +13,7 @@ from .._parallel import everywhere, total
 from .._typing import Array
 from ..forms.admissibility import require_admissible, require_no_negative_cell
 from ..forms.definiteness import Shares
+from ..forms.kernels import compile_form
 from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells, accumulated
@@ -145,7 +146,7 @@ class Operator:
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str):
         self.form, self.unknowns, self.label = form, unknowns, label
-        self.compiled = fem.form(form)
+        self.compiled = compile_form(form)
         self.whole = dolfinx.fem.petsc.create_matrix(self.compiled)
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
@@ -222,7 +223,7 @@ class Load:
 
     def __init__(self, form: Any, unknowns: Unknowns):
         self.form, self.unknowns = form, unknowns
-        self._compiled = None if form.empty() else fem.form(form)
+        self._compiled = None if form.empty() else compile_form(form)
         self._separated: SeparatedForm | None = None
 
     def _vector(self) -> Array:

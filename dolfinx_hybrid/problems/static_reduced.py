@@ -201,10 +201,12 @@ class ReducedStatics(ReducedModel):
                 [self._stiffness.apply(rows[j], t[j], z[:, [i]], True) for i, j in enumerate(these)]
             )
             errors[these, k] -= total(self._comm, np.sum(pushed * mended[:, these], axis=0))
-            dual = self._solver.solve(unknowns.restrict(loads - pushed), not self._symmetric)
-            for i, j in enumerate(these):
-                share = abs(errors[j, k]) / (scale[j, k] or 1.0)
-                self._corrections.append((share, np.c_[primal[:, j], dual[:, i]]))
+            shares = np.abs(errors[these, k]) / (scale[these, k] + 1e-300)
+            if (poor := shares > self._tolerance / 6).any():
+                residual = unknowns.restrict((loads - pushed)[:, poor])
+                dual = self._solver.solve(residual, not self._symmetric)
+                for share, *pair in zip(shares[poor], primal.T[these[poor]], dual.T, strict=True):
+                    self._corrections.append((share, np.column_stack(pair)))
         # The nominal stiffness is not the sample's.
         return values, 1.5 * np.abs(errors) * wanted
 

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..forms.separation import balanced_sum
 from .places import vertices_at
 
 
@@ -37,9 +38,7 @@ def point_loads(test: Any, points: Any, forces: Any) -> Any:
             raise ValueError(f"A force must have the shape {test.ufl_shape}, not {shape}.")
         here = ufl.conditional(ufl.lt(abs(marker - number), 0.5), 1.0, 0.0)
         parts.append(here * ufl.as_ufl(force))
-    while len(parts) > 1:  # a balanced sum stays shallow
-        parts = [sum(parts[i + 1 : i + 2], parts[i]) for i in range(0, len(parts), 2)]
-    return ufl.inner(parts[0], test) * ufl.dP(domain=mesh)
+    return ufl.inner(balanced_sum(parts), test) * ufl.dP(domain=mesh)
 
 
 def _vertex_dofs(space: Any) -> Any:
