@@ -11,6 +11,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "analyses.failure.events": ["above", "below"],
+    "analyses.sensitivity": ["sensitivity"],
+    "analyses.reliability": ["reliability"],
+    "analyses.moments": ["moments"],
+    "problems.function": ["FunctionProblem"],
     "parameters.imprecise": ["Imprecise"],
     "problems.outputs": ["at", "maximum"],
     "problems.static": ["StaticProblem"],
@@ -39,7 +44,12 @@ __all__ = sorted([*_HOME, "structures"])
 if TYPE_CHECKING:
     from . import structures as structures
     from .analyses.bounds import bounds as bounds
+    from .analyses.failure.events import above as above
+    from .analyses.failure.events import below as below
+    from .analyses.moments import moments as moments
+    from .analyses.reliability import reliability as reliability
     from .analyses.sampling import sample as sample
+    from .analyses.sensitivity import sensitivity as sensitivity
     from .parameters.correlations import Exponential as Exponential
     from .parameters.correlations import Matern as Matern
     from .parameters.correlations import SeparableExponential as SeparableExponential
@@ -50,6 +60,7 @@ if TYPE_CHECKING:
     from .parameters.variables import IntervalVariable as IntervalVariable
     from .parameters.variables import RandomVariable as RandomVariable
     from .paraview import write as write
+    from .problems.function import FunctionProblem as FunctionProblem
     from .problems.modal import ModalProblem as ModalProblem
     from .problems.outputs import at as at
     from .problems.outputs import maximum as maximum

@@ -2,11 +2,18 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from .._checks import whole_number
+from .._parallel import everywhere
 from .._typing import Array
 from ..problems.base import Problem
 from ..results.files import PathLike
+from ..results.moments import Distributions, Envelope
 from .ascent import Goal
+from .draws import standard_normal
 from .full_model import analysing
+from .responses import Responses
 
 type Finder = Callable[[Goal, int], tuple[Array | None, Array]]
 
@@ -37,3 +44,42 @@ class WorstCases:
                 shown += [f for f in [problem.solution(name)] if f is not None]
                 functions += [paraview.snapshot(f, f"{f.name} at {side} {name}") for f in shown]
         paraview.write(path, functions)
+
+
+class CriticalCases:
+    """The interval values at which the moments of each output have their bounds."""
+
+    def __init__(self, problem: Problem, points: dict[str, dict[tuple[str, str], Array]]):
+        self._problem, self._points = problem, points
+
+    def realize(self, name: str, case: tuple[str, str]) -> None:
+        """Set the intervals to one of them, and the random inputs to their means."""
+        self._problem.inputs.set(None, self._points[name][case])
+
+    def identify(self, samples: int, seed: int) -> Distributions:
+        """Sample each output at its distinct critical values."""
+        problem, inputs, before = self._problem, self._problem.inputs, self._problem.solves
+        if not inputs.random_size:
+            raise ValueError("There is no distribution to identify, since no input is random.")
+        xi = standard_normal(whole_number(samples, "samples", 8), inputs.random_size, seed, "sobol")
+        responses, outputs = Responses(problem, 1e-4), {}
+        known: list[tuple[Array, Array]] = []
+
+        def place(t: Array) -> int:
+            for k, (other, _) in enumerate(known):
+                if everywhere(inputs.comm, np.abs(t - other) < 1e-3):
+                    return k
+            known.append((t, responses.at(xi, t)))
+            return len(known) - 1
+
+        with analysing(problem):
+            for k, name in enumerate(problem.names):
+                places = dict.fromkeys(map(place, self._points[name].values()))
+                outputs[name] = Envelope(name, np.array([known[i][1][:, k] for i in places]))
+        note = "Estimated: other interval values may give a distribution outside these."
+        return Distributions(
+            outputs=outputs,
+            method=responses.method,
+            solves=problem.solves - before,
+            notes=tuple(filter(None, (note, responses.note))),
+        )

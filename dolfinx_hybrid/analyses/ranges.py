@@ -14,11 +14,23 @@ from .search import Search, goals
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 
 
+class Pinned(Study):
+    """Stands in for a study where every sample is wanted at one point `t`."""
+
+    def __init__(self, t: Array):
+        super().__init__("")
+        self._t = t
+
+    def extremes(self) -> tuple[Array, Array]:
+        return self._t, self._t
+
+
 class SampleRanges:
     """Finds each sample's extremes, starting from the worst cases of the nominal model.
 
     Attributes:
         exact: Whether the patterns are proven to be the worst cases of every sample.
+        monotone: Whether that rests on a proof for the samples of the study.
         patterns: The distinct `t` at which every sample is evaluated.
         frozen: The goals for which no sample gains enough by leaving the patterns to search on.
         forgone: The greatest such gain that was seen, as a share of the sample's width.
@@ -36,6 +48,7 @@ class SampleRanges:
         self._kinked = [name in problem.kinked for name in problem.names]
         extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
         self.exact = extremes is not None
+        self.monotone = self.exact and inputs.interval_count > 0 and not isinstance(study, Pinned)
         if extremes:
             self._starts = {goal: [self._place(extremes[goal.sense > 0])] for goal in self.goals}
             return
@@ -46,9 +59,13 @@ class SampleRanges:
             goal: [self._place(peak.t[0]) for peak in search.peaks(goal)[:3]] for goal in self.goals
         }
         # In a sample, another hill than the nominal one may be the highest.
-        for t in search.scanned:
-            self._place(t)
+        self.add_patterns(search.scanned)
         self._middle = self._place(inputs.midpoint) if any(self._kinked) else 0
+
+    def add_patterns(self, points: Sequence[Array]) -> None:
+        """Try every sample at these points too."""
+        for t in points:
+            self._place(t)
 
     def _place(self, t: Array) -> int:
         for place, known in enumerate(self.patterns):
@@ -81,15 +98,20 @@ class SampleRanges:
 
     def batches(self, rows: Array, model: Model) -> list[Array]:
         """Cut the rows so that the searches of a batch fit in memory."""
-        if isinstance(model, FullModel):
+        if not model.batched:
             return list(rows[:, None])
         size = max(self._inputs.comm.allgather(self._inputs.widest)) if self.searches else 0
-        return [rows[part] for part in chunks(len(rows), max(size, 2**13), 2**22)]
+        return [
+            rows[part]
+            for part in chunks(
+                len(rows), max(size, 2**8 if isinstance(model, FullModel) else 2**13), 2**22
+            )
+        ]
 
     def __call__(self, model: Model, rows: Array) -> Array:
         """Lower and upper values, of shape (2, samples, outputs)."""
         table = self._table(model, rows)
-        found = np.empty((2, *table.shape[1:]))
+        found = np.full((2, *table.shape[1:]), np.nan)
         for goal in self.goals:
             if self.exact:
                 values = table[self._starts[goal][0], :, goal.output]
@@ -98,7 +120,8 @@ class SampleRanges:
             else:
                 values = goal.sense * self._best(model, rows, goal, table).height
             found[int(goal.sense > 0), :, goal.output] = values
-        return np.sort(found, axis=0)  # the ends of a range of no width may cross by round-off
+        # An end that was not asked for repeats the other, and ends may cross by round-off.
+        return np.array([np.fmin(*found), np.fmax(*found)])
 
     def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
         """Each sample's worst `t` for a goal."""
@@ -125,7 +148,12 @@ class SampleRanges:
         return True
 
     def _table(self, model: Model, rows: Array) -> Array:
-        return np.array([model.evaluate(rows, t[None])[0] for t in self.patterns])
+        """The outputs at every pattern, or NaN at a proven one that no goal needs."""
+        needed = {self._starts[goal][0] for goal in self.goals}
+        table = np.full((len(self.patterns), len(rows), len(self._kinked)), np.nan)
+        for k in sorted(needed) if self.exact else range(len(table)):
+            table[k] = model.evaluate(rows, self.patterns[k][None])[0]
+        return table
 
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> Peaks:
         """Climb from each sample's best pattern, and from the goal's other nominal hills."""
@@ -145,6 +173,6 @@ class SampleRanges:
 
     def _climb(self, model: Model, rows: Array, start: Array, goal: Goal) -> Peaks:
         peaks = climb(model, self._inputs, rows, start, goal, (0.0, self._accuracy))
-        if isinstance(model, FullModel) and not self._kinked[goal.output]:
+        if not model.batched and not self._kinked[goal.output]:
             return polish(model, self._inputs, rows, peaks, goal)
         return peaks

@@ -1,22 +1,18 @@
 """Hybrid sampling (X-UISS): the range over the intervals for each random sample."""
 
-import warnings
-
 import numpy as np
 
-from .._checks import one_of, positive, whole_number
+from .._checks import positive, whole_number
 from .._parallel import require_memory
 from .._typing import Array
-from ..problems.base import NotReducible, Problem, Study
+from ..problems.base import Problem
 from ..results.pbox import PBox, Samples
 from .ascent import Goal
 from .cases import WorstCases
 from .draws import standard_normal
-from .full_model import FullModel, analysing
+from .full_model import analysing
 from .ranges import SampleRanges
-from .reduction import Checked, all_ranges, checked_ranges
-
-_FEW = 8  # checking a reduced model would cost as much as solving so many samples
+from .responses import Responses
 
 
 def sample(
@@ -42,8 +38,7 @@ def sample(
         tolerance: The relative error allowed in any sample.
     """
     samples, seed = whole_number(samples, "samples"), whole_number(seed, "seed", 0)
-    one_of(method, ("auto", "reduced", "full"), "method")
-    tolerance = positive(tolerance, "tolerance")
+    responses = Responses(problem, positive(tolerance, "tolerance"), method)
     with analysing(problem):
         before, inputs = problem.solves, problem.inputs
         require_memory(
@@ -54,9 +49,8 @@ def sample(
         )
         # Without random inputs, one sample stands for all.
         xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
-        study, full = problem.study(xi), FullModel(problem, xi)
-        ranges = SampleRanges(problem, study, tolerance)
-        method, found = _solved(method, full, study, ranges, xi, tolerance)
+        ranges = SampleRanges(problem, responses.study(xi), tolerance)
+        found = responses.ranges(xi, ranges)
 
     def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
         row = index % len(xi)
@@ -69,7 +63,7 @@ def sample(
             name: PBox(name, values[0, :, k].copy(), values[1, :, k].copy(), float(found.errors[k]))
             for k, name in enumerate(problem.names)
         },
-        method=method,
+        method=responses.method,
         solves=problem.solves - before,
         notes=tuple(filter(None, notes)),
         cases=WorstCases(problem, worst_case),
@@ -77,24 +71,6 @@ def sample(
         seed=seed,
         rule=rule,
     )
-
-
-def _solved(
-    method: str, full: FullModel, study: Study, ranges: SampleRanges, xi: Array, tolerance: float
-) -> tuple[str, Checked]:
-    note = ""
-    if method == "reduced" or (method == "auto" and len(xi) > _FEW and study.offers_reduction):
-        try:
-            return "reduced", checked_ranges(study.reduce(tolerance), full, ranges, xi, tolerance)
-        except NotReducible as error:
-            if method == "reduced":
-                raise ValueError(
-                    f"No reduced model serves here: {error}. Use method='auto' or 'full'."
-                ) from None
-            note = f"Every sample is solved in full, as no reduced model serves here: {error}."
-            warnings.warn(note, stacklevel=3)
-    values = all_ranges(full, ranges, len(xi), "full solves")
-    return "full", Checked(values, np.zeros(values.shape[-1]), note, full)
 
 
 def _meaning(problem: Problem, ranges: SampleRanges) -> str | None:

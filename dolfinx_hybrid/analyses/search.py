@@ -1,11 +1,14 @@
 """The search for every output's extremes over the intervals, with random inputs held still."""
 
+import itertools
+
 import numpy as np
+from scipy import optimize
 
 from .._typing import Array
 from ..problems.base import Model
 from .ascent import Goal, Peaks, climb, polish
-from .full_model import ONE, FullModel
+from .full_model import ONE, Objective
 from .kinks import flatten, rivals
 
 _SURVEY = 8  # points spread over the box, whatever its dimension
@@ -19,30 +22,12 @@ def goals(outputs: int) -> list[Goal]:
     return [Goal(output, sense) for output in range(outputs) for sense in (-1, 1)]
 
 
-class Search(Model):
-    """Climbs from several starts, and remembers the best point that any solve met. Collective.
+class Records(Model):
+    """Passes evaluations on, and remembers for each goal the greatest height and its `t`."""
 
-    Attributes:
-        records: For each goal, the greatest height so far and its `t`.
-        scanned: Points near other hills: along intervals in which an output was seen to turn,
-            and the worst cases of a peak's rival branches.
-    """
-
-    def __init__(self, model: FullModel):
-        self._model, self.problem, self._inputs = model, model.problem, model.problem.inputs
-        self._goals = goals(len(model.problem.names))
+    def __init__(self, model: Objective):
+        self._model, self._goals = model, goals(len(model.names))
         self.records: dict[Goal, tuple[float, Array]] = {}
-        self.scanned: list[Array] = []
-        inputs = self._inputs
-        self._few = few = inputs.interval_count <= _FEW
-        self._accuracy = (1e-10 if few else 1e-5, 1e-14)
-        # The very middle may be a stationary point, or have repeated frequencies.
-        self._middle = 0.5 + 0.02 * (inputs.scattered(1) - 0.5)
-        self._near = np.ones(inputs.interval_size)
-        self._near[inputs.scalar] = 0.125
-        self._slopes = np.zeros((len(model.problem.names), 2, len(inputs.scalar)))
-        self._widths = np.zeros(len(model.problem.names))  # of each range, to first order
-        self._survey = self._surveyed() if few or len(inputs.scalar) else []
 
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
@@ -53,6 +38,40 @@ class Search(Model):
             height = goal.sense * values[0, goal.output]
             if goal not in self.records or height > self.records[goal][0]:
                 self.records[goal] = height, kept
+        return values, gradient
+
+
+class Search(Records):
+    """Climbs from several starts, and remembers the best point that any solve met. Collective.
+
+    Args:
+        accuracy: The share of a range's width to forgo, if not the default.
+        watched: How many outputs, if not all, are watched for turns along scalar intervals.
+
+    Attributes:
+        scanned: Points near other hills: along intervals in which an output was seen to turn,
+            and the worst cases of a peak's rival branches.
+    """
+
+    def __init__(self, model: Objective, accuracy: float | None = None, watched: int | None = None):
+        super().__init__(model)
+        self.problem, self._inputs = model.problem, model.problem.inputs
+        self.scanned: list[Array] = []
+        inputs, count = self._inputs, len(model.names)
+        self._few = few = inputs.interval_count <= _FEW
+        self._accuracy = (accuracy or (1e-10 if few else 1e-5), 1e-14)
+        # The very middle may be a stationary point, or have repeated frequencies.
+        self._middle = 0.5 + 0.02 * (inputs.scattered(1) - 0.5)
+        self._near = np.ones(inputs.interval_size)
+        self._near[inputs.scalar] = 0.125
+        self._slopes = np.zeros((count, 2, len(inputs.scalar)))
+        self._widths = np.zeros(count)  # of each range, to first order
+        self._survey = self._surveyed(watched or count) if few or len(inputs.scalar) else []
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        values, gradient = super().evaluate(rows, t, output, sense)
         if output is not None:  # the steepest rise and fall seen in each scalar interval
             slope = gradient[0, self._inputs.scalar]
             self._slopes[output] = np.maximum(self._slopes[output], [slope, -slope])
@@ -60,32 +79,57 @@ class Search(Model):
             self._widths[output] = max(self._widths[output], width)
         return values, gradient
 
-    def _surveyed(self) -> list[tuple[Array, Array]]:
-        """Solve at two corners, and at a Latin hypercube of points."""
-        inputs = self._inputs
-        ranks = inputs.scattered(_SURVEY).argsort(axis=0)
-        points = np.vstack(
-            [np.outer([0, 1], np.ones(inputs.interval_size)), (ranks + 0.5) / _SURVEY]
-        )
+    def _surveyed(self, watched: int) -> list[tuple[Array, Array]]:
+        """Solve at two corners and a Latin hypercube, and for a black box at all of few corners."""
+        inputs, count = self._inputs, self._inputs.interval_count
+        size = _SURVEY if self._few else _SURVEY // 4
+        ranks = inputs.scattered(size).argsort(axis=0)
+        points = np.vstack([np.outer([0, 1], np.ones(inputs.interval_size)), (ranks + 0.5) / size])
         survey = []
         for t in points[:, None]:
             survey.append((t, self.evaluate(ONE, t)[0][0]))
-            for output in range(len(self._slopes) if len(inputs.scalar) else 0):
+            for output in range(watched if len(inputs.scalar) else 0):
                 self.evaluate(ONE, t, output)
+        if self._model.effort and 2**count <= 2 * self._model.effort:
+            corners = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[
+                :, inputs.numbering
+            ]
+            survey += [(t, self.evaluate(ONE, t)[0][0]) for t in corners[:, None]]
+            self.scanned += list(corners) if count <= 3 else []
         return survey
+
+    def _explore(self, goal: Goal) -> Array:
+        """The best point that DIRECT, a global search that needs no gradients, comes upon."""
+        count, numbering = self._inputs.interval_count, self._inputs.numbering
+        points = []
+
+        def depth(x: Array) -> float:
+            t = x[None, numbering]
+            points.append((-goal.sense * self.evaluate(ONE, t)[0][0, goal.output], t))
+            return points[-1][0]
+
+        budget = self._model.effort * min(count, 8)
+        optimize.direct(depth, [(0, 1)] * count, maxfun=budget, locally_biased=False, eps=1e-6)
+        return min(points, key=lambda point: point[0])[1]
+
+    def improve(self, goal: Goal) -> Peaks:
+        """Climb only from the best point that the other searches met."""
+        return self._climb(self.records[goal][1][None], goal)
 
     def peaks(self, goal: Goal) -> list[Peaks]:
         """The distinct local extremes that were found, the best first."""
         found = [self._climb(self._middle, goal)]
         ranked = sorted(self._survey, key=lambda point: -goal.sense * point[1][goal.output])
-        found += [self._climb(t, goal, self._near) for t, _ in ranked[:2]]
+        found += [self._climb(t, goal, self._near) for t, _ in ranked[: 2 if self._few else 1]]
+        if self._model.effort and self._inputs.interval_count <= 30:
+            found.append(self._climb(self._explore(goal), goal, 0.01))
         rise, fall = self._slopes[goal.output]
         turning = np.minimum(rise, fall)
         for place in np.argsort(-turning, kind="stable")[:_MOST_SCANS]:
             # One of hundreds of members may turn a little as the others move; a scan is no help.
             if turning[place] > 0.02 * self._widths[goal.output]:
                 found += self._scan(self._inputs.scalar[place], goal)
-        kinked = self.problem.names[goal.output] in self.problem.kinked
+        kinked = self._model.names[goal.output] in self._model.kinked
         if kinked and goal.sense > 0:
             for t in (self._middle, self.records[goal][1][None]):
                 peaks = [self._climb(corner, goal) for corner in rivals(self, goal, t)]

@@ -42,6 +42,12 @@ class Projection:
         self.terms, self._inputs, self._xi, self._symmetric = terms, inputs, xi, symmetric
         self._interpolants: dict[tuple[Term, bytes], Interpolant | None] = {}
 
+    def resample(self, xi: Array) -> None:
+        """Let the rows stand for these samples. What was interpolated is kept."""
+        if len(xi) > len(self._xi):  # more samples may be worth interpolating
+            self._interpolants = {key: x for key, x in self._interpolants.items() if x}
+        self._xi = xi
+
     def use(self, basis: Array) -> None:
         """Project on the columns of this basis from now on."""
         self._basis, size = basis, basis.shape[1]

@@ -58,6 +58,23 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """Turn gradients by entry into this rank's part of the gradients by `t`."""
         return np.zeros((len(gradient), 0))
 
+    def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
+        """Turn one sample's gradient by entry into this rank's part of that by `xi`."""
+        steps = 1e-4 * np.eye(self.random_size)
+        return gradient @ (self.values(xi + steps, t) - self.values(xi - steps, t)).T / 2e-4
+
+    def standardised(self) -> "Parameter":
+        """A view in which the values are linear in `xi`, with the same mean and covariance."""
+        return self
+
+    def excess(self, t: Array, slope: Array, curvature: Array) -> float:
+        """In that view, what the variance of a quadratic gains as `xi` is not truly normal."""
+        return 0.0
+
+    def named(self, t: Array) -> Any:
+        """The values of the intervals at one point, for a reader. None if there is one a cell."""
+        return None
+
     def reach(self, marks: Array) -> Array:
         """Positive in the columns of `t` that can move an entry with a positive mark."""
         if not self.increasing:  # a column may move a sample's values, and not the mean

@@ -36,7 +36,11 @@ class TaggedField(Field, Drawing):
 
     # These must win over the methods of the field class that a subclass also derives from.
     values, pullback, describe = Drawing.values, Drawing.pullback, Drawing.describe
-    limits, envelope = Drawing.limits, Drawing.envelope
+    limits, envelope, excess = Drawing.limits, Drawing.envelope, Drawing.excess
+    pullback_random, standardised = Drawing.pullback_random, Drawing.standardised
+
+    def named(self, t: Array) -> Any:
+        return dict(zip(map(str, self.tags), self.source.named(t), strict=True))
 
     def _read_tags(self, tags: Any) -> Array:
         """Find the mesh's tags, and return each cell's place among them."""

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from copy import copy
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._typing import Array, Selection
 from ..results.interval import Interval
-from .base import between
+from .base import Parameter, between
 from .sources import Distributed, Intervals, Numbers
 
 _STEP = 1e-5
@@ -72,7 +73,8 @@ class Family(Numbers):
                 raise ValueError(f"{title}: {imprecise} fails at {values}: {error}") from error
             return Distributed(distribution, title)
 
-        self.member = member
+        self.member: Any = member
+        self._ends = ends
         self._nodes = np.linspace(0, 1, 5 if self.interval_size <= 3 else 2)
         self._grid = np.array(list(itertools.product(self._nodes, repeat=self.interval_size)))
         first, *_ = (member(*t) for t in self._grid)  # each checks itself
@@ -97,6 +99,17 @@ class Family(Numbers):
             slope = (self.values(xi, high) - self.values(xi, low)) / (high - low)[:, [k]]
             found[:, k] = np.sum(gradient * slope, axis=1)
         return found
+
+    def standardised(self) -> Parameter:
+        view = copy(self)
+        view.member = lru_cache(maxsize=256)(lambda *t: self.member(*t).standardised())
+        return view
+
+    def excess(self, t: Array, slope: Array, curvature: Array) -> float:
+        return self.member(*t).excess(t, slope, curvature)
+
+    def named(self, t: Array) -> Any:
+        return dict(zip(map(str, self.imprecise.intervals), self._ends.named(t), strict=True))
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         table = np.array([self.values(xi, t[None], at) for t in self._grid])

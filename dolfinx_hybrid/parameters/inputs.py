@@ -1,19 +1,22 @@
 """All the parameters of a problem, with their coordinates side by side."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import special
 
-from .._parallel import total
+from .._parallel import gathered, total
 from .._typing import Array, Selection
 from .base import Parameter
+from .sources import Drawing
 
 
 class Inputs:
-    """The parameters in the order of their creation, and their joint coordinates `xi` and `t`.
+    """Some parameters, and their joint coordinates `xi` and `t`.
 
     See `Parameter` for the coordinates. The columns of `t` that belong to cells differ from rank
     to rank and include the ghosts; the others, called scalar, are the same on all ranks.
@@ -27,7 +30,7 @@ class Inputs:
 
     def __init__(self, parameters: Iterable[Parameter], comm: MPI.Comm):
         self.comm = comm
-        self.parameters = sorted({id(p): p for p in parameters}.values(), key=lambda p: p.number)
+        self.parameters = list({p.number: p for p in parameters}.values())
         names = [p.name for p in self.parameters]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Two parameters have the name {twice[0]!r}. Give each its own name.")
@@ -38,8 +41,10 @@ class Inputs:
         counted: list[bool] = []
         scalar: list[bool] = []
         for p in self.parameters:
-            self._random[id(p)] = slice(self.random_size, self.random_size + p.random_size)
-            self._intervals[id(p)] = slice(self.interval_size, self.interval_size + p.interval_size)
+            self._random[p.number] = slice(self.random_size, self.random_size + p.random_size)
+            self._intervals[p.number] = slice(
+                self.interval_size, self.interval_size + p.interval_size
+            )
             self.random_size += p.random_size
             self.interval_size += p.interval_size
             own = p.cells.owned if p.cellwise else p.interval_size * (comm.rank == 0)
@@ -61,11 +66,15 @@ class Inputs:
 
     def columns(self, p: Parameter) -> slice:
         """The columns of `t` that belong to a parameter."""
-        return self._intervals[id(p)]
+        return self._intervals[p.number]
+
+    def random_columns(self, p: Parameter) -> slice:
+        """The columns of `xi` that belong to a parameter."""
+        return self._random[p.number]
 
     def draws(self, p: Parameter, xi: Array | None) -> Array | None:
-        """The columns of `xi` that belong to a parameter."""
-        return xi[:, self._random[id(p)]] if xi is not None and p.random_size else None
+        """A parameter's own part of some samples."""
+        return xi[:, self._random[p.number]] if xi is not None and p.random_size else None
 
     def values(
         self, p: Parameter, xi: Array | None, t: Array, at: Selection = slice(None)
@@ -93,6 +102,50 @@ class Inputs:
                 own = self.draws(p, xi), t[:, self.columns(p)]
                 parts[:, self.columns(p)] = p.pullback(*own, gradients[p])
         return self.accumulate(parts)
+
+    def pullback_random(self, xi: Array, t: Array, gradients: Mapping[Any, Array]) -> Array:
+        """Join the ranks' parts of a sample's gradients by entry into that by `xi`. Collective."""
+        parts = np.zeros((1, self.random_size))
+        for p in self.parameters:
+            if p.random_size and p in gradients:
+                own = self._random[p.number]
+                parts[:, own] = p.pullback_random(xi[:, own], t[:, self.columns(p)], gradients[p])
+        return total(self.comm, parts)
+
+    def standardised(self) -> "Inputs":
+        """The same parameters, linear in `xi`. See `Parameter.standardised`. Collective."""
+        return Inputs(
+            (p.standardised() if p.random_size else p for p in self.parameters), self.comm
+        )
+
+    def excess(self, t: Array, slope: Array, curvature: Array) -> float:
+        """The sum of `Parameter.excess` for a quadratic in all of `xi`."""
+        blocks = ((p, self._random[p.number]) for p in self.parameters if p.random_size)
+        return sum(p.excess(t[self.columns(p)], slope[k], curvature[k, k]) for p, k in blocks)
+
+    def uniform_columns(self) -> Array:
+        """Which columns of `xi` only move values in proportion to their probability."""
+        found, levels = (
+            np.zeros(self.random_size, dtype=bool),
+            special.ndtri([0.02, 0.26, 0.5, 0.74, 0.98]),
+        )
+        for p in (p for p in self.parameters if isinstance(p, Drawing)):
+            t = self.midpoint[None, self.columns(p)]
+            for k, axis in enumerate(np.eye(p.random_size)):
+                steps = np.diff(p.source.values(np.outer(levels, axis), t), axis=0)
+                found[self._random[p.number].start + k] = np.allclose(steps, steps[0], 1e-6, 0)
+        return found
+
+    def named(self, t: Array) -> dict[str, Any]:
+        """The values of the scalar intervals at one point, by parameter name."""
+        return {p.name: p.named(t[self.columns(p)]) for p in self.with_intervals if not p.cellwise}
+
+    @cached_property
+    def numbering(self) -> Array:
+        """A number for each column of `t`, among all intervals, on any partition. Collective."""
+        keys = self.scattered(1)[0]
+        keys[self.scalar] = np.arange(-len(self.scalar), 0)
+        return np.sort(gathered(self.comm, keys[self.counted])).searchsorted(keys - 1e-11)
 
     def reach(self, marks: Mapping[Any, Array], rows: int) -> Array:
         """Positive in the columns of `t` that can move a marked entry. Collective."""

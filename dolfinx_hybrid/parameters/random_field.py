@@ -1,6 +1,7 @@
 """Gaussian and lognormal random fields."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._checks import one_of, positive, whole_number
 from .._parallel import limited_threads
 from .._typing import Array, Selection
 from ..results.interval import Interval
-from .base import between
+from .base import Parameter, between
 from .field import Field, TaggedField
 from .imprecise import source_of
 from .karhunen_loeve import expand
@@ -74,7 +75,7 @@ class RandomField(Field):
 
     def _read_moments(self, mean: Any, std: Any) -> None:
         """Keep the least and the greatest value of each moment, in each cell."""
-        self._moments = []
+        self._moments, self._given = [], (mean, std)
         self._columns: dict[int, int] = {}  # of `t`, by the number of the moment
         for k, (label, given) in enumerate((("mean", mean), ("std", std))):
             if isinstance(given, Interval):
@@ -155,6 +156,23 @@ class RandomField(Field):
             slopes = (values - by_cov * cov) / mean, by_cov / mean
         widths = [high - low for low, high in self._moments]
         return np.column_stack([(gradient * slopes[k]) @ widths[k] for k in self._columns])
+
+    def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
+        mean, std = self._moments_at(t, slice(None))
+        slope = std if self.distribution == "gaussian" else self.values(xi, t) * _log_std(mean, std)
+        return (gradient * slope) @ self._modes * self._amplitudes
+
+    def standardised(self) -> Parameter:
+        """A lognormal field is taken as a Gaussian one of the same moments and correlation."""
+        view = copy(self)
+        view.distribution = "gaussian"
+        return view
+
+    def named(self, t: Array) -> Any:
+        return {
+            ("mean", "std")[k]: float(between(self._given[k].lower, self._given[k].upper, t[j]))
+            for k, j in self._columns.items()
+        }
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         if xi is None:

@@ -1,6 +1,8 @@
 """Uncertain numbers that belong to no mesh. Variables and tagged fields draw on them."""
 
 from collections.abc import Sequence
+from copy import copy
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any
 
@@ -56,22 +58,25 @@ class Intervals(Numbers):
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
         return gradient * (self.upper - self.lower)
 
+    def named(self, t: Array) -> Any:
+        return between(self.lower, self.upper, t).reshape(self.shape)[()]
+
 
 class Distributed(Numbers):
     """Numbers from a chaospy distribution, which may be joint, or a frozen scipy.stats one."""
 
     def __init__(self, distribution: Any, title: str):
-        self.distribution = distribution
-        self._from_scipy = hasattr(distribution, "isf") and hasattr(distribution, "dist")
-        if not self._from_scipy and not hasattr(distribution, "inv"):
+        self.distribution, self.title = distribution, title
+        self.from_scipy = hasattr(distribution, "isf") and hasattr(distribution, "dist")
+        if not self.from_scipy and not hasattr(distribution, "inv"):
             raise TypeError(
                 f"{title}: expected a chaospy distribution or a frozen scipy.stats one, such as "
                 f"chaospy.Normal(1, 0.1) or scipy.stats.norm(1, 0.1), not {distribution!r}. For a "
                 "vector, use a joint chaospy distribution."
             )
-        self.entries = self.random_size = 1 if self._from_scipy else len(distribution)
+        self.entries = self.random_size = 1 if self.from_scipy else len(distribution)
         self.shape = (self.entries,) if self.entries > 1 else ()
-        self._certain = _point_mass(distribution, title)
+        self.certain = _point_mass(distribution, title)
         self.mean = self._checked_mean(title)
 
     def _checked_mean(self, title: str) -> Array:
@@ -94,9 +99,9 @@ class Distributed(Numbers):
         return mean
 
     def _mean(self) -> Any:
-        if self._certain is not None:
-            return self._certain
-        if self._from_scipy:
+        if self.certain is not None:
+            return self.certain
+        if self.from_scipy:
             return self.distribution.mean()
         import chaospy  # slow to import, and already loaded by whoever made the distribution
 
@@ -107,16 +112,40 @@ class Distributed(Numbers):
 
     def quantiles(self, xi: Array) -> Array:
         """Map standard normal numbers to values, by the inverse Rosenblatt transform."""
-        if self._certain is not None:
-            return np.full(xi.shape, self._certain)
-        if self._from_scipy:  # the upper tail keeps its digits only as a survival probability
+        if self.certain is not None:
+            return np.full(xi.shape, self.certain)
+        if self.from_scipy:  # the upper tail keeps its digits only as a survival probability
             tail = special.ndtr(-np.abs(xi))
             return np.where(xi > 0, self.distribution.isf(tail), self.distribution.ppf(tail))
+        if type(self.distribution).__name__ in ("Normal", "LogNormal") and self.entries == 1:
+            return self._closed_form(xi)
         probability = np.clip(special.ndtr(xi.T), 1e-300, 1 - 1e-16)
         return np.reshape(self.distribution.inv(probability), xi.T.shape).T.astype(float)
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
         return (self.mean[None] if xi is None else self.quantiles(xi))[:, at]
+
+    @cached_property
+    def _two_quantiles(self) -> Array:
+        return np.ravel(self.distribution.inv(special.ndtr([0.0, 1.0])))
+
+    def _closed_form(self, xi: Array) -> Array:
+        """chaospy cuts these two off near 8 standard deviations, where rare failures may lie."""
+        if type(self.distribution).__name__ == "Normal":
+            given = self.distribution._parameters
+            return np.ravel(given["shift"])[0] + np.ravel(given["scale"])[0] * xi
+        shift = np.ravel(self.distribution._parameters["shift"])[0]
+        median, above = self._two_quantiles - shift
+        return shift + median * (above / median) ** xi
+
+    def lacks(self, what: str, way: str = "sample or reliability") -> str:
+        """The message for a moment that is missing."""
+        return f"{self.title}: the distribution has no finite {what}. Truncate it, or use {way}."
+
+    def standardised(self) -> Parameter:
+        from .standardised import Standardised  # which builds on this module
+
+        return Standardised(self)
 
 
 def _point_mass(distribution: Any, title: str) -> float | None:
@@ -176,6 +205,34 @@ class Stack(Numbers):
         )
         return np.hstack([s.pullback(*own) for s, *own in zip(self.sources, *parts, strict=True)])
 
+    def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
+        parts = (
+            self._parts(xi, "random_size"),
+            self._parts(t, "interval_size"),
+            self._parts(gradient, "entries"),
+        )
+        return np.hstack(
+            [s.pullback_random(*own) for s, *own in zip(self.sources, *parts, strict=True)]
+        )
+
+    def standardised(self) -> Parameter:
+        once: Any = cache(lambda source: source.standardised())
+        return Stack([once(source) for source in self.sources])
+
+    def excess(self, t: Array, slope: Array, curvature: Array) -> float:
+        parts = (
+            self._parts(np.arange(len(slope))[None], "random_size"),
+            self._parts(t[None], "interval_size"),
+        )
+        return sum(
+            source.excess(own[0], slope[k[0]], curvature[np.ix_(k[0], k[0])])
+            for source, k, own in zip(self.sources, *parts, strict=True)
+        )
+
+    def named(self, t: Array) -> Any:
+        parts = self._parts(t[None], "interval_size")
+        return tuple(source.named(own[0]) for source, own in zip(self.sources, parts, strict=True))
+
 
 def _joined(columns: Sequence[Array]) -> Array:
     rows = max(map(len, columns))
@@ -203,6 +260,24 @@ class Drawing(Parameter):
         lower, upper = self.source.envelope(xi)
         return lower[self.pick[at]], upper[self.pick[at]]
 
+    def _summed(self, gradient: Array) -> Array:
+        return np.array(
+            [np.bincount(self.pick, row, self.source.entries) for row in gradient], float
+        )
+
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
-        summed = [np.bincount(self.pick, row, self.source.entries) for row in gradient]
-        return self.source.pullback(xi, t, np.array(summed, dtype=float))
+        return self.source.pullback(xi, t, self._summed(gradient))
+
+    def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
+        return self.source.pullback_random(xi, t, self._summed(gradient))
+
+    def standardised(self) -> Parameter:
+        view: Any = copy(self)
+        view.source, view.assign = self.source.standardised(), self.assign
+        return view
+
+    def excess(self, t: Array, slope: Array, curvature: Array) -> float:
+        return self.source.excess(t, slope, curvature)
+
+    def named(self, t: Array) -> Any:
+        return self.source.named(t)

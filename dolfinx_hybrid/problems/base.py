@@ -1,7 +1,7 @@
 """The protocol through which analyses see a problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .._typing import Array
@@ -13,7 +13,13 @@ class NotReducible(Exception):
 
 
 class Model(ABC):
-    """A problem's outputs for many samples: by full solves, or on a reduced basis."""
+    """A problem's outputs for many samples: by full solves, or on a reduced basis.
+
+    Attributes:
+        batched: Whether many samples at once cost less than each by itself.
+    """
+
+    batched = True
 
     @abstractmethod
     def evaluate(
@@ -39,6 +45,10 @@ class ReducedModel(Model):
     floor: Array | float = 0.0
     affordable: int
     doubt: Array
+
+    @abstractmethod
+    def resample(self, xi: Array) -> None:
+        """Let the rows stand for these samples from now on."""
 
     @abstractmethod
     def prepare(self, patterns: Sequence[Array]) -> None:
@@ -95,12 +105,14 @@ class Problem(ABC):
         inputs: The parameters and their coordinates.
         names: The outputs.
         kinked: Those that are the greatest of many smooth values, such as a peak stress.
+        differentiable: Whether it has `gradient`. If not, it has `batch`.
         solves: The number of solves so far.
     """
 
     inputs: Inputs
     names: tuple[str, ...]
     kinked: Collection[str] = ()
+    differentiable = True
     solves = 0
 
     @property
@@ -123,6 +135,10 @@ class Problem(ABC):
         It is taken at the last solve. At a kink, it is the one that helps to lower (`sense` −1)
         or to raise (1) the output.
         """
+
+    def batch(self, values: Mapping[int, Array], count: int) -> Array:
+        """The outputs of `count` samples, given each parameter's rows of values by its number."""
+        raise NotImplementedError
 
     def branches(self, name: str) -> Array:
         """This rank's share of the values whose greatest is a `kinked` output."""

@@ -68,6 +68,11 @@ class ReducedModes(ReducedModel):
         self._solutions = [nominal.vectors]
         self.enrich(tolerance)
 
+    def resample(self, xi: Array) -> None:
+        self._xi, self.doubt = xi, np.zeros(len(xi))
+        self._stiffness.resample(xi)
+        self._mass.resample(xi)
+
     def prepare(self, patterns: Sequence[Array]) -> None:
         for t in patterns:
             for projection in (self._stiffness, self._mass):

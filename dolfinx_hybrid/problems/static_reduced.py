@@ -83,6 +83,11 @@ class ReducedStatics(ReducedModel):
         weights.array[:] = np.where(size > 0, size, energy / (rest or 1.0))
         return PETSc.Mat().createDiagonal(weights)
 
+    def resample(self, xi: Array) -> None:
+        self._xi, self.doubt = xi, np.zeros(len(xi))
+        self._stiffness.resample(xi)
+        self._load.resample(xi)
+
     def prepare(self, patterns: Sequence[Array]) -> None:
         cells = Cells.of(self._problem.unknowns.space.mesh)
         for t in patterns:

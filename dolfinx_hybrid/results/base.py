@@ -3,23 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from .._checks import one_of
 from . import files
 from .table import Row, as_csv, as_text
 
 SIDES = ("lower", "upper")
-
-
-class Cases(Protocol):
-    """The link from a result to the model that gave it. It is not saved."""
-
-    def realize(self, name: str, side: str, index: int | None) -> None:
-        """Set the parameters to a worst case."""
-
-    def write(self, path: files.PathLike, cases: list[tuple[str, str, int | None]]) -> None:
-        """Write the fields of some worst cases for ParaView."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,10 +49,10 @@ class Result(ABC):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ByOutput[T](Result, Mapping[str, T]):
-    """A result for each output of a problem."""
+    """A result for each output of a problem. `cases` links it to the model, and is not saved."""
 
     outputs: dict[str, T]
-    cases: Cases | None = field(default=None, compare=False)
+    cases: Any = field(default=None, compare=False)
 
     def __getitem__(self, name: str) -> T:
         if name not in self.outputs:
@@ -78,7 +68,7 @@ class ByOutput[T](Result, Mapping[str, T]):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"cases": None}
 
-    def _model(self) -> Cases:
+    def _model(self) -> Any:
         if self.cases is None:
             raise RuntimeError("A result read from a file has no model. Run the analysis again.")
         return self.cases

@@ -30,6 +30,13 @@ _STORED = {
     "Bounds": "bounds",
     "PBox": "pbox",
     "Samples": "pbox",
+    "Moment": "moments",
+    "Moments": "moments",
+    "Envelope": "moments",
+    "Distributions": "moments",
+    "Reliability": "reliability",
+    "Sensitivity": "sensitivity",
+    "Sensitivities": "sensitivity",
 }
 
 

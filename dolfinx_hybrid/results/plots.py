@@ -72,3 +72,30 @@ def finish(ax: Any, label: str) -> None:
         ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.3)
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderpad=0)
+
+
+def envelope(ax: Any, item: Any, kind: str) -> None:
+    """Draw the distributions that were fitted at critical interval values, and their band."""
+    x = np.linspace(item.samples.min(), item.samples.max(), 500)
+    curves = item.curves(x, one_of(kind, ("cdf", "pdf"), "kind"))
+    ax.fill_between(x, curves.min(axis=0), curves.max(axis=0), color="0.85", linewidth=0)
+    for curve, fit in zip(curves, item.fits, strict=True):
+        ax.plot(x, curve, label=fit.family)
+    ax.set_ylabel("cumulative probability" if kind == "cdf" else "probability density")
+    finish(ax, item.name)
+
+
+def bars(ax: Any, groups: dict[str, dict[str, float]], label: str) -> None:
+    """Draw named numbers as horizontal bars, with one colour for each group."""
+    names = list(dict.fromkeys(name for group in groups.values() for name in group))
+    for title, group in filter(lambda pair: pair[1], groups.items()):
+        places = []
+        for name in group:
+            sharing = [key for key, other in groups.items() if name in other]
+            places.append(
+                names.index(name) + 0.27 * (sharing.index(title) - (len(sharing) - 1) / 2)
+            )
+        ax.barh(places, list(group.values()), 0.27 if len(groups) > 1 else 0.7, label=title)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.invert_yaxis()
+    finish(ax, label)

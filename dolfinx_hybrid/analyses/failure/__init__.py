@@ -1,0 +1,1 @@
+"""Failure events, and the estimators of their probability."""

@@ -1,0 +1,155 @@
+"""Estimates of P(margin < 0) in standard normal space, each to a coefficient of variation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..._parallel import chunks
+from ..._typing import Array
+from .mixture import Mixture, explored, fitted
+from .subset import Chains, Estimate, Margin, unseen
+
+_REFITS = 4
+
+
+@dataclass
+class Estimator:
+    """The methods, for one margin.
+
+    Attributes:
+        rough, checked: The margin of rows of samples: for exploring, and for what is counted.
+        size: The number of random numbers in a sample.
+        cov: The coefficient of variation to reach.
+        budget: The number of samples after which a method stops short of that.
+    """
+
+    rough: Margin
+    checked: Margin
+    size: int
+    cov: float
+    budget: int
+    generator: np.random.Generator
+
+    def sampling(self) -> Estimate:
+        """Plain sampling."""
+        used, count, wanted = 0, 0, min(1000, self.budget)
+        failed: list[Array] = []
+        while used < wanted:
+            for part in chunks(wanted - used, self.size, 2**23):
+                x = self.generator.standard_normal((part.stop - part.start, self.size))
+                own = x[self.checked(x) < 0]
+                failed, count = [*failed, own[:2000]], count + len(own)
+            used, p = wanted, count / wanted
+            needed = (1 - p) / (p * self.cov**2) if count > 20 else 5 * used
+            wanted = used if needed <= used else min(self.budget, int(1.1 * needed))
+        if not count:
+            return Estimate(unseen(used), 0.0, x[:200], "sampling", seen=False)
+        return Estimate(
+            p, np.sqrt(max(p * (1 - p), 1 / used) / used), np.vstack(failed), "sampling"
+        )
+
+    def subset(self, pilot: Estimate | None = None) -> Estimate:
+        """Subset simulation, run again with as many samples as a small run shows to be needed."""
+        chains, count = Chains(self.rough, self.generator), self._explorers
+        found = pilot or chains.run(count, self.size)
+        most = self.budget // (1 - int(np.log(found.probability) / np.log(8)))
+        self.checked(found.points[:256])  # which makes a reduced model accurate near the limit
+        while found.seen and found.cov > self.cov and count < most:
+            count = min(most, int(1.15 * count * (found.cov / self.cov) ** 2))
+            found = chains.run(count, self.size)
+            self.checked(found.points[:256])
+        return found
+
+    @property
+    def _explorers(self) -> int:
+        return 8 * (80 if self.size <= 3 else 160 + self.size // 2)
+
+    def auto(self) -> Estimate:
+        """Importance sampling, or whichever other method is seen to serve better."""
+        return self.importance(fall_back=True)
+
+    def importance(self, fall_back: bool = False) -> Estimate:
+        """Importance sampling about the failures that a small subset simulation finds."""
+        chains = Chains(self.rough, self.generator)
+        pilot = chains.run(self._explorers, self.size)
+        if not pilot.seen:
+            self.checked(pilot.points)
+            return pilot
+        if pilot.probability > 0.15:
+            return self.sampling()
+        x, g = pilot.points[:: -(-len(pilot.points) // 150)], -1.0
+        points = [pilot.points]
+        for _ in range(4):  # the last level's samples are few and alike, so let them spread
+            x = chains.move(x, np.full(len(x), g), -1e-300)[0]
+            points.append(x)
+        x = np.vstack(points)
+        seen, margins = (np.concatenate(part) for part in zip(*chains.visited, strict=True))
+        mixture = explored(x, seen, margins, self.generator)
+        limit = self.budget
+        if fall_back:
+            levels = 1 - np.log(pilot.probability) / np.log(8)
+            limit = min(
+                limit, int(self._explorers * levels * (max(pilot.cov, 0.3) / self.cov) ** 2)
+            )
+        found = self._weighted(self._with_hidden(mixture, pilot), limit, fall_back)
+        # Weights that miss a region look fine by themselves, and only the pilot can tell.
+        missed = np.log(pilot.probability / found.probability) > 1 + 4 * pilot.cov
+        doubtful = found.cov > self.cov or not found.seen or missed
+        return self.subset(pilot) if fall_back and doubtful and limit < self.budget else found
+
+    def _with_hidden(self, mixture: Mixture, pilot: Estimate) -> Mixture:
+        """Probe a sphere just past the limit for failures that a steep margin hid so far."""
+        axes, index = np.eye(self.size), -special.ndtri(pilot.probability)
+        spread = self.generator.standard_normal((40 * self.size * (self.size <= 6), self.size))
+        x = np.vstack([axes, -axes, -mixture.axes, spread / np.linalg.norm(spread, axis=1, keepdims=True)])
+        x = np.unique(x.round(9), axis=0) * (index + 1.2)
+        x = x[self.rough(x) < 0] * (index + 0.6) / (index + 1.2)
+        centres: list[Array] = []
+        for point in x[mixture.log_weights(x) > np.log(30 * pilot.probability)]:
+            if all(np.linalg.norm(point - other) > 1.5 for other in centres):
+                centres.append(point)
+        if not centres:
+            return mixture
+        return mixture.joined(Mixture.about(np.array(centres), np.ones(len(centres))), 0.3)
+
+    def _weighted(self, mixture: Mixture, limit: int, may_give_up: bool) -> Estimate:
+        """Sample a mixture until the error is small. While its weights are poor, fit it anew."""
+        pool: list[tuple[Array, Array]] = []
+        terms, count, used, refits = np.zeros(0), min(1000, limit), 0, 0
+        while True:
+            x = mixture.draw(count, self.generator)
+            weights = np.exp(mixture.log_weights(x)) * (self.checked(x) < 0)
+            terms, used = np.r_[terms, weights], used + count
+            pool = [*pool[-3:], (x[weights > 0][:3000], weights[weights > 0][:3000])]
+            if not terms.any():
+                return Estimate(unseen(len(terms)), 0.0, x[:200], "importance sampling", seen=False)
+            scatter = np.std(terms / terms.mean())
+            points, own = (np.concatenate(parts) for parts in zip(*pool, strict=True))
+            chosen = points[self.generator.choice(len(own), 400, p=own / own.sum())]
+            error = terms.mean() * scatter / np.sqrt(len(terms))
+            found = Estimate(terms.mean(), error, chosen, "importance sampling")
+            needed = (scatter / self.cov) ** 2
+            hopeless = may_give_up and refits == _REFITS and scatter**2 > 80
+            if hopeless:  # such weights understate their own error
+                return replace(found, error=found.probability)
+            # A few large weights are the sign of more that were not drawn.
+            needed = max(needed, len(terms) * terms.max() / terms.sum() / (8 * self.cov**2))
+            if needed <= len(terms) or used >= limit:
+                return found
+            count = min(int(1.1 * needed) - len(terms), 4 * len(terms), 2**23 // self.size)
+            if scatter**2 > 30 and needed > 3 * len(terms) and refits < _REFITS:
+                own = np.minimum(own / own.sum(), 0.02)
+                better = fitted(points, own, own.sum() ** 2 / (own @ own), self.generator)
+                mixture, terms, refits = better.joined(mixture, 0.3), np.zeros(0), refits + 1
+                count = 1000 + 10 * self.size * refits
+            count = max(100, min(count, limit - used))
+
+
+METHODS: dict[str, Callable[[Estimator], Estimate]] = {
+    "auto": Estimator.auto,
+    "sampling": Estimator.sampling,
+    "importance": Estimator.importance,
+    "subset": Estimator.subset,
+}

@@ -1,0 +1,151 @@
+"""What drives the scatter of each output, and the width of its p-box."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import positive, whole_number
+from .._parallel import require_memory
+from .._typing import Array
+from ..problems.base import Model, Problem
+from ..results.files import PathLike
+from ..results.sensitivity import Sensitivities, Sensitivity
+from .ascent import Goal
+from .draws import standard_normal
+from .full_model import ONE, FullModel, analysing
+from .ranges import SampleRanges
+from .reduction import all_ranges
+from .responses import Responses
+
+_WIDTH_SAMPLES = 32
+
+
+def sensitivity(
+    problem: Problem,
+    samples: int = 4096,
+    seed: int = 0,
+    rule: str = "sobol",
+    tolerance: float = 1e-3,
+) -> Sensitivities:
+    """Sobol indices of the random parameters, and the pinching of the intervals. Collective.
+
+    A field or a vector counts as one parameter. The arguments are as in `sample`; each random
+    parameter costs `samples` more evaluations.
+    """
+    samples, seed = whole_number(samples, "samples", 2), whole_number(seed, "seed", 0)
+    with analysing(problem):
+        before, inputs = problem.solves, problem.inputs
+        if not inputs.parameters:
+            raise ValueError("The problem has no uncertain parameter to be sensitive to.")
+        responses = Responses(problem, positive(tolerance, "tolerance"))
+        random = [p for p in inputs.parameters if p.random_size]
+        first, total, error = _sobol(responses, random, samples, seed, rule)
+        pinching, ranges = _pinching(responses, seed, rule)
+
+    def named(parameters: list[Any], shares: Array) -> dict[str, float]:
+        return dict(zip((p.name for p in parameters), shares.tolist(), strict=True))
+
+    outputs = {
+        name: Sensitivity(
+            name,
+            named(random, first[:, k]),
+            named(random, total[:, k]),
+            named(random, error[:, k]),
+            named(inputs.with_intervals, pinching[:, k]),
+        )
+        for k, name in enumerate(problem.names)
+    }
+    note = "Estimated. Sobol indices and pinching put the intervals at their middles."
+    return Sensitivities(
+        outputs=outputs,
+        method=responses.method,
+        solves=problem.solves - before,
+        notes=tuple(filter(None, (note, responses.note))),
+        cases=_Maps(problem, ranges),
+        samples=samples,
+        seed=seed,
+    )
+
+
+def _sobol(responses: Responses, random: list[Any], samples: int, seed: int, rule: str) -> Array:
+    """First and total indices, and their error, by the estimators of Saltelli and Jansen."""
+    inputs, count = responses.problem.inputs, len(responses.problem.names)
+    size = inputs.random_size
+    numbers = 4.0 * samples * (len(random) + 2) * (size + count)
+    require_memory(inputs.comm, numbers, f"{samples} samples", "Use fewer samples.")
+    # Side by side in one sequence: two stretches of a sequence would be correlated.
+    A, B = np.split(standard_normal(samples, 2 * size, seed, rule), 2, axis=1)
+    if not random:
+        return np.zeros((3, 0, count))
+    mixed = [A.copy() for _ in random]
+    for p, own in zip(random, mixed, strict=True):
+        own[:, inputs.random_columns(p)] = B[:, inputs.random_columns(p)]
+    values = responses.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
+    variance, largest = values[:2].var(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
+    variance[variance <= (1e-12 * largest) ** 2] = (
+        np.inf
+    )  # nothing drives an output that is certain
+    a, b, *others = values - values[:2].mean(axis=(0, 1))
+    terms = np.array([b * (others - a), (others - a) ** 2 / 2]) / variance
+    return np.array([*terms.mean(axis=2), terms.std(axis=2).max(axis=0) / np.sqrt(samples)])
+
+
+def _pinching(responses: Responses, seed: int, rule: str) -> tuple[Array, SampleRanges | None]:
+    problem, inputs = responses.problem, responses.problem.inputs
+    if not inputs.interval_count:
+        return np.zeros((0, len(problem.names))), None
+    xi = standard_normal(
+        _WIDTH_SAMPLES if inputs.random_size else 1, inputs.random_size, seed, rule
+    )
+    ranges = SampleRanges(problem, responses.study(xi), responses.tolerance / 10)
+    whole = responses.ranges(xi, ranges)
+    width, shares = np.ptp(whole.values, axis=0).mean(axis=0), []
+    for p in inputs.with_intervals:
+        pinched = all_ranges(_Pinched(whole.model, inputs.columns(p)), ranges, len(xi), p.name)
+        shares.append(width - np.ptp(pinched, axis=0).mean(axis=0))
+    wide = width > 1e-10 * np.abs(whole.values).max(axis=(0, 1))
+    return np.clip(np.array(shares) / np.where(wide, width, np.inf), 0, 1), ranges
+
+
+class _Pinched(Model):
+    """A model with some intervals held at their middles."""
+
+    def __init__(self, model: Model, columns: slice):
+        self._model, self._columns, self.batched = model, columns, model.batched
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        t = t.copy()
+        t[:, self._columns] = 0.5
+        values, gradient = self._model.evaluate(rows, t, output, sense)
+        gradient = gradient.copy()
+        gradient[:, self._columns] = 0
+        return values, gradient
+
+
+class _Maps:
+    """Writes each cell's share of the width, from the gradients at both worst cases."""
+
+    def __init__(self, problem: Problem, ranges: SampleRanges | None):
+        self._problem, self._ranges = problem, ranges
+
+    def write(self, path: PathLike) -> None:
+        from .. import paraview  # a problem without a mesh needs no DOLFINx
+
+        problem, inputs, maps = self._problem, self._problem.inputs, []
+        fields = [p for p in inputs.with_intervals if p.cellwise]
+        if not fields or self._ranges is None:
+            raise ValueError("There is no map, since no field has an interval in each cell.")
+        with analysing(problem):
+            model = FullModel(problem, None)
+            for k, name in enumerate(problem.names):
+                ends = [self._ranges.nominal(Goal(k, sense))[None] for sense in (-1, 1)]
+                slope = np.abs([model.evaluate(ONE, t, k)[1] for t in ends]).sum(axis=0)
+                shares = (slope / (inputs.sum(slope)[0] or 1.0))[0]
+                for p in fields:
+                    density = shares[inputs.columns(p)] / p.cells.measures
+                    maps.append(
+                        p.cells.function(density, f"value of measuring {p.name} for {name}")
+                    )
+        paraview.write(path, maps)

@@ -1,0 +1,154 @@
+"""A formula, or a solver of the user's own, as a problem."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._parallel import collective
+from .._typing import Array
+from ..parameters.base import Parameter
+from ..parameters.inputs import Inputs
+from ..parameters.plain import parameter_of
+from .base import Problem
+
+
+class FunctionProblem(Problem):
+    """The outputs of `f(**inputs)`: a dict of numbers, or one number named "value". Collective.
+
+    Every rank calls `f` with the same arguments, so it may be a parallel solver.
+
+    Args:
+        f: The function.
+        inputs: By the name of each argument: a distribution, an `Imprecise`, an `Interval`, a
+            parameter or a fixed number. `f` gets a field itself, and the value of anything else.
+        vectorized: Whether `f` takes arrays with the samples along their last axis, and returns
+            one value for each.
+        comm: The ranks that work together. By default those of a parameter's mesh, or else all.
+    """
+
+    differentiable = False
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        inputs: Mapping[str, Any],
+        vectorized: bool = False,
+        *,
+        comm: MPI.Comm | None = None,
+    ):
+        if not callable(f) or not isinstance(inputs, Mapping):
+            raise TypeError("FunctionProblem takes a function, and a dict of its inputs by name.")
+        self.f, self.vectorized = f, vectorized
+        self._fixed = {name: x for name, x in inputs.items() if isinstance(x, Real)}
+        self._arguments = {
+            name: parameter_of(x, name) for name, x in inputs.items() if name not in self._fixed
+        }
+        parameters = list(self._arguments.values())
+        if vectorized and any(p.cells is not None for p in parameters):
+            raise ValueError("A field cannot be an input of a vectorized function.")
+        meshes = [p.comm for p in parameters if p.mesh is not None]
+        self.inputs = Inputs(parameters, comm or next(iter(meshes), MPI.COMM_WORLD))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The outputs, from a first call of the function."""
+        return tuple(self.solve())
+
+    def solve(self) -> dict[str, float]:
+        """The outputs at the parameters' present values."""
+        present = {
+            p.number: np.ravel(p.value)[None] for p in self._arguments.values() if p.cells is None
+        }
+        found = self._call(present, slice(0, 1) if self.vectorized else 0)
+        self.__dict__.setdefault("names", tuple(found))
+        return {name: float(values[0]) for name, values in found.items()}
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
+        raise NotImplementedError("A function has no gradient. Analyses take differences.")
+
+    def batch(self, values: Mapping[int, Array], count: int) -> Array:
+        if self.vectorized:
+            found = self._call(values, slice(0, count))
+            return np.column_stack([found[name] for name in self.names])
+        rows = []
+        for i in range(count):
+            for p in self.inputs.parameters:
+                p.assign(values[p.number][i])
+            found = self._call(values, i)
+            rows.append([found[name][0] for name in self.names])
+        return np.array(rows)
+
+    def _call(self, values: Mapping[int, Array], rows: int | slice) -> dict[str, Array]:
+        """Call the function for one sample, or for a slice of them."""
+        count, comm = 1 if isinstance(rows, int) else rows.stop - rows.start, self.inputs.comm
+        given = {name: _argument(p, values, rows) for name, p in self._arguments.items()}
+        self.solves += count
+        with collective(comm):
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.f(**self._fixed, **given)
+            except Exception as error:
+                where = self._shown(values, self._first_failure(values, rows))
+                raise RuntimeError(f"The function raised {error!r} at {where}.") from error
+            found = self._checked(found, count)
+            for name, output in found.items():
+                if not np.isfinite(output).all():
+                    i = int(np.isfinite(output).argmin())
+                    where = self._shown(values, rows if isinstance(rows, int) else i)
+                    raise ValueError(f"The function gave NaN or infinity for {name!r} at {where}.")
+        return found if comm.size == 1 else comm.bcast(found)
+
+    def _checked(self, found: Any, count: int) -> dict[str, Array]:
+        found = dict(found) if isinstance(found, Mapping) else {"value": found}
+        known = self.__dict__.get("names", found)
+        if not found or set(found) != set(known) or not all(isinstance(x, str) for x in found):
+            raise ValueError(
+                f"The function must always return the same named outputs, not {list(found)}."
+            )
+        for name, output in found.items():
+            array = np.asarray(output)
+            if array.dtype.kind not in "biuf" or array.size not in (1, count):
+                raise ValueError(
+                    f"Output {name!r} of the function must be one real number for each sample, "
+                    f"but for {count} it gave {array.dtype} of shape {array.shape}."
+                )
+            found[name] = np.resize(array.astype(float), count)
+        return found
+
+    def _first_failure(self, values: Mapping[int, Array], rows: int | slice) -> int:
+        """Halve a vectorized call until one sample raises."""
+        if isinstance(rows, int):
+            return rows
+        start, stop = rows.start, rows.stop
+        while stop - start > 1:
+            half = slice(start, (start + stop) // 2)
+            try:
+                self.f(
+                    **self._fixed,
+                    **{k: _argument(p, values, half) for k, p in self._arguments.items()},
+                )
+                start = half.stop
+            except Exception:
+                stop = half.stop
+        return int(start)
+
+    def _shown(self, values: Mapping[int, Array], row: int) -> str:
+        given = {name: _argument(p, values, row) for name, p in self._arguments.items()}
+        return ", ".join(
+            f"{name} = {x.title if isinstance(x, Parameter) else np.array(x).tolist()}"
+            for name, x in given.items()
+        )
+
+
+def _argument(p: Any, values: Mapping[int, Array], rows: int | slice) -> Any:
+    if p.cells is not None:
+        return p
+    own = values[p.number][rows]
+    if isinstance(rows, int):
+        return own.reshape(p.source.shape).copy() if p.source.shape else float(own[0])
+    return own.T.reshape(*p.source.shape, -1).copy()

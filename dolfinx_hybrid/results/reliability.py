@@ -1,0 +1,73 @@
+"""The range of a failure probability."""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from .base import Result
+from .interval import Interval
+from .table import Row
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reliability(Result):
+    """The answer of `reliability`. All of it is estimated.
+
+    Attributes:
+        failure: The event, in words.
+        intervals: The reading of an interval: "per-sample" or "fixed".
+        probability: The range of the failure probability. Where no failure was seen, its lower end
+            is 0 and its upper end a limit at 95 % confidence.
+        errors: The standard errors of those two ends; 0 for a method that does not sample.
+        evaluations: The evaluations of the model, full or reduced.
+        components: Each component's range of reliability indices, for the methods that have them.
+    """
+
+    failure: str
+    intervals: str
+    probability: Interval
+    errors: tuple[float, float]
+    evaluations: int
+    seed: int
+    components: dict[str, Interval]
+
+    @property
+    def index(self) -> Interval:
+        """The range of the reliability index −Φ⁻¹(probability)."""
+        return Interval(
+            *(-special.ndtri(p) for p in (self.probability.upper, self.probability.lower))
+        )
+
+    @property
+    def cov(self) -> float:
+        """The sampling error over the probability, at whichever end that is larger."""
+        return max(
+            (e / p for e, p in zip(self.errors, self.probability, strict=True) if p), default=0.0
+        )
+
+    def confidence(self, level: float = 0.95) -> Interval:
+        """The range of the probability, with each end moved out by its sampling error."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        z, (lower, upper) = special.ndtri((1 + level) / 2), self.probability
+        return Interval(max(0, lower - z * self.errors[0]), min(1, upper + z * self.errors[1]))
+
+    def heading(self) -> str:
+        return (
+            f"Failure probability (method: {self.method}, intervals: {self.intervals}, "
+            f"{self.evaluations} evaluations, {self.solves} full solves)"
+        )
+
+    def rows(self) -> list[Row]:
+        rows: list[Row] = [
+            {
+                "event": self.failure,
+                "probability": self.probability,
+                "index": self.index,
+                "cov": float(f"{self.cov:.2g}"),
+            }
+        ]
+        for name, index in self.components.items() if len(self.components) > 1 else ():
+            own = Interval(special.ndtr(-index.upper), special.ndtr(-index.lower))
+            rows.append({"event": name, "probability": own, "index": index, "cov": 0.0})
+        return rows
