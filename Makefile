@@ -17,9 +17,9 @@ demo: .venv/has-test
 	$(MPIRUN) -n 2 $(PY) demos/cantilever_plate.py
 
 test: .venv/has-test
-	$(PY) -m pytest -q -n 2 -m "not heavy"
+	$(PY) -m pytest -q -n 2 -m "not paired"
 	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
-	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not heavy"
+	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired"
 
 lint: .venv/has-lint
 	$(PY) -m ruff check .

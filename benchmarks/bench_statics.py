@@ -1,12 +1,10 @@
 """Static bounds and p-boxes: cost, sharpness, and plain sampling beside them."""
 
-import sys
-
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import PlainStatics, plane_stress, report, sheet, timed
+from common import PlainStatics, plane_stress, report, run, sheet, timed
 from dolfinx import fem
 from scipy.stats import qmc
 
@@ -120,6 +118,4 @@ def sampling(samples=1000):
 
 
 if __name__ == "__main__":
-    for part in (interval_field, latin_hypercube, large_truss, point_loads, sampling):
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            part()
+    run(interval_field, latin_hypercube, large_truss, point_loads, sampling)

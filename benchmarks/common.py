@@ -1,5 +1,6 @@
 """Models, baselines and timing that the benchmarks share. Both sides run on one thread."""
 
+import sys
 import time
 
 from mpi4py import MPI
@@ -24,6 +25,13 @@ def timed(work):
 
 def report(work, figure, target=""):
     print(f"{work:<62} {figure:<58} {target}", flush=True)
+
+
+def run(*parts):
+    """Run the parts that the command line names, or all."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
 
 
 def sheet(rows):

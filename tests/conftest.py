@@ -31,3 +31,12 @@ def pytest_runtest_logreport(report):
 def folder(tmp_path):
     """An empty folder, the same on all ranks."""
     return Path(WORLD.bcast(str(tmp_path)))
+
+
+def pytest_collection_modifyitems(items):
+    """Three ranks on two cores are slow, so they take only the first and last case of a test."""
+    if WORLD.size > 2:
+        cases = {}
+        for item in items:
+            cases.setdefault((item.path, item.originalname), []).append(item)
+        items[:] = [item for own in cases.values() for item in dict.fromkeys([own[0], own[-1]])]

@@ -13,16 +13,16 @@ from numpy.testing import assert_allclose
 
 import dolfinx_hybrid as dh
 
-pytestmark = pytest.mark.heavy
 ROOT = Path(__file__).parents[1]
 
 
 @pytest.fixture
 def demo(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    return lambda name: runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+    return lambda name: runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.paired
 def test_cantilever_plate(demo):
     """The data are Feng's (2019); the values are from a Ritz solution on the substitute outline."""
     run = demo("cantilever_plate")
@@ -69,12 +69,14 @@ def test_cantilever_plate(demo):
     assert_allclose(ends(dh.bounds(problem)), expected, rtol=2e-3)
 
 
+@pytest.mark.serial
 def test_i_section_cantilever(demo):
     found = ends(demo("i_section_cantilever")["result"])
     assert_allclose(found, [[238.211, 1492.649], [248.098, 1554.722]], rtol=1e-4)  # Feng (2019)
     assert_allclose(found, [[238.211, 1492.666], [248.091, 1554.732]], rtol=2e-5)  # converged
 
 
+@pytest.mark.serial
 def test_l_shaped_plate(demo):
     found = ends(demo("l_shaped_plate")["result"])
     feng_2019 = np.array(
@@ -92,6 +94,7 @@ def test_l_shaped_plate(demo):
     assert_allclose(found[1] / found[0], feng_2019[1] / feng_2019[0], rtol=2e-4)
 
 
+@pytest.mark.serial
 def test_arch_bridge(demo):
     """The geometry is a substitute, so the checks are full solves and the laws of scaling."""
     run = demo("arch_bridge")
@@ -106,6 +109,7 @@ def test_arch_bridge(demo):
         assert_allclose(found[0, i], solved(problem), rtol=1e-4)
 
 
+@pytest.mark.serial
 def test_elastic_block(demo):
     result = demo("elastic_block")["result"]
     beam = 1.87510407**2 / (2 * pi * 2**2) * np.sqrt(210e9 * 0.1**2 / 12 / np.array([8000, 7700]))
@@ -131,6 +135,7 @@ def test_six_bar_truss(demo):
         assert lower < 1e5 * bound.outer.lower < 1e5 * bound.outer.upper < upper
 
 
+@pytest.mark.serial
 def test_plate_in_tension(demo):
     """The values are from an independent adjoint search on the substitute geometry."""
     run = demo("plate_in_tension")
@@ -146,12 +151,81 @@ def test_plate_in_tension(demo):
     assert np.ptp(uniform) < 0.01 * np.ptp(found[:, 1])
 
 
+@pytest.mark.serial
 def test_elliptic_membrane(demo):
     run = demo("elliptic_membrane")
     assert_allclose(run["nominal"]["stress"], 92.7e6, rtol=3e-3)  # NAFEMS LE1
     ux = run["result"]["ux"]
     assert dh.Interval(run["nominal"]["ux"] / 0.98, run["nominal"]["ux"] / 1.02) in dh.Interval(*ux)
     assert ux.gap < 0.01
+
+
+def moments_of(result):
+    return np.array([[*item.mean, *item.std] for item in result.values()])
+
+
+@pytest.mark.serial
+def test_stepped_cantilever(demo):
+    run = demo("stepped_cantilever")
+    feng_2019 = [
+        [[2.904, 7.019, 0.4357, 1.053], [12.69, 30.67, 1.904, 4.600]],
+        [[2.716, 7.265, 0.2716, 0.7265], [11.87, 31.74, 0.8408, 2.249]],
+        [[2.904, 7.019, 0.4357, 1.053], [15.81, 25.37, 2.914, 4.165]],
+    ]
+    closed_form = [
+        [[2.90443, 7.01890, 0.435665, 1.05284], [12.6911, 30.6696, 1.90367, 4.60043]],
+        [[2.74366, 7.33951, 0.283221, 0.757639], [11.9886, 32.0705, 0.876845, 2.34563]],
+        [[2.90443, 7.01890, 0.435665, 1.05284], [16.0603, 25.6204, 3.00369, 4.24120]],
+    ]
+    assert_allclose([moments_of(x) for x in run["first_order"]], feng_2019, rtol=5e-4)
+    assert_allclose([moments_of(x) for x in run["exact"]], closed_form, rtol=1e-4)
+
+
+@pytest.mark.serial
+def test_truss_bridge(demo):
+    """As in the next four tests, the values are from an independent model of the substitute."""
+    expected = [
+        [-5.3200, -4.2872, 0.47963, 0.59449],
+        [81.389, 99.908, 8.4195, 10.333],
+        [-3366.6, -2669.8, 40.162, 49.529],
+    ]
+    assert_allclose(moments_of(demo("truss_bridge")["result"]), expected, rtol=1e-3)
+
+
+@pytest.mark.serial
+def test_multi_storey_frame(demo):
+    run = demo("multi_storey_frame")
+    assert_allclose(
+        moments_of(run["random"])[:, ::2], [[14.657, 1.8503], [16.911, 1.7693]], rtol=1e-3
+    )
+    hybrid = moments_of(run["hybrid"])
+    assert_allclose(hybrid[:, 2:], 0.06 * hybrid[:, :2], rtol=1e-6)  # only E is random
+    assert np.all(hybrid[:, 1] > 1.1 / 0.94 * np.array([14.657, 16.911]))
+
+
+@pytest.mark.serial
+def test_portal_frame(demo):
+    assert_allclose(
+        moments_of(demo("portal_frame")["first"])[0, :2], [216.4000, 239.1649], rtol=1e-5
+    )
+
+
+@pytest.mark.serial
+def test_crane_tower(demo):
+    run = demo("crane_tower")
+    mean = 44.94273 / np.array([1.05, 0.95])
+    assert_allclose(moments_of(run["result"])[0], [*mean, *(0.05 * 2**0.5 * mean)], rtol=1e-6)
+    ratio = 60 / mean[::-1]  # failure is F > ratio · E, which is linear in both
+    assert_allclose(list(run["risk"].index), (ratio - 1) / (0.05 * np.hypot(1, ratio)), atol=0.04)
+
+
+@pytest.mark.serial
+def test_eleven_bar_truss(demo):
+    run = demo("eleven_bar_truss")
+    indices, expected = list(run["formula"].components.values()), [1.34176e-3, 1.12742e-2]
+    assert_allclose([*indices[1], *indices[10]], [2.28287, 3.00282, 5.13060, 5.59506], rtol=1e-4)
+    assert_allclose(list(run["formula"].probability), expected, rtol=1e-4)
+    assert_allclose(list(run["sampled"].probability), expected, rtol=3 * run["sampled"].cov)
 
 
 PAGES = [
@@ -162,6 +236,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.serial
 def test_the_examples_in_the_docs_print_their_tables(page, folder, monkeypatch, capsys):
     """A page's examples go on from the README's."""
     monkeypatch.chdir(folder)

@@ -54,7 +54,7 @@ def test_benchmarks(name):
     result = dh.reliability(normals(g, size), FAILS)
     assert_near(result, exact)
     assert 0 < result.cov <= 0.05
-    assert result.evaluations < 100_000
+    assert result.evaluations < 100_000 or name == "shell"  # which has no design point
 
 
 @pytest.mark.serial

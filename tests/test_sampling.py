@@ -100,7 +100,7 @@ def test_reduced_model_meets_the_tolerance_in_every_sample(model):
     assert_allclose(ends(result), exact, rtol=1e-4)
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 def test_tight_tolerance_and_the_same_result_on_any_number_of_ranks():
     shared, alone = (dh.sample(hybrid_sheet(c), 40, tolerance=1e-7) for c in (WORLD, MPI.COMM_SELF))
     exact = dh.sample(hybrid_sheet(WORLD), 40, method="full")
@@ -108,7 +108,7 @@ def test_tight_tolerance_and_the_same_result_on_any_number_of_ranks():
     assert_allclose(ends(shared), ends(alone), rtol=1e-9)
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 def test_tails_on_a_mesh_large_enough_to_interpolate():
     mesh = strip(96, 24)
     problem = sheet(mesh, lognormal(mesh, 0.2), dh.IntervalField(mesh, 1.0, 1.1))
@@ -120,7 +120,7 @@ def test_tails_on_a_mesh_large_enough_to_interpolate():
             assert_allclose(ends(result)[0, i], solved(problem), rtol=1e-4)
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 @pytest.mark.parametrize("method", ["full", "reduced"])
 def test_a_worst_case_that_moves_with_the_sample(method):
     mesh = line(4)
@@ -190,7 +190,7 @@ def test_memory_does_not_grow_with_samples_times_cells():
     assert peak < 20_000 * 5000 * 8 / 10
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 def test_many_solves_compile_nothing_and_leak_nothing(monkeypatch):
     mesh = line(4)
     problem = bar(mesh, lognormal(mesh, terms=2), dh.IntervalField(mesh, 1.0, 1.1), modes=1)

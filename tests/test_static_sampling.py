@@ -78,7 +78,7 @@ def test_reduced_model_meets_the_tolerance_in_every_sample(model, output):
     assert_allclose(ends(result), ends(exact), rtol=1e-4)
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 def test_the_bounds_of_a_peak_are_attained_and_hold_other_points():
     problem = cantilever(WORLD, "peak")
     result = dh.sample(problem, 12)
@@ -89,7 +89,7 @@ def test_the_bounds_of_a_peak_are_attained_and_hold_other_points():
         assert result["peak"].lower[i] < problem.solve()["peak"] < result["peak"].upper[i]
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 @pytest.mark.parametrize("waves", [0, 1])
 def test_many_intervals_keep_their_nominal_worst_case_only_where_it_serves(waves):
     mesh = line(2100)

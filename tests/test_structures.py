@@ -167,7 +167,7 @@ def test_uniform_tension(kind, stretch, mises):
     )
 
 
-@pytest.mark.heavy
+@pytest.mark.serial
 def test_hundreds_of_uncertain_point_loads():
     mesh = line(300)
     V, u, v = arguments(mesh)

@@ -57,7 +57,7 @@ class CriticalCases:
         self._problem.inputs.set(None, self._points[name][case])
 
     def identify(self, samples: int, seed: int) -> Distributions:
-        """Sample each output at its distinct critical values."""
+        """Sample each output at its distinct critical values, and between those of its mean."""
         problem, inputs, before = self._problem, self._problem.inputs, self._problem.solves
         if not inputs.random_size:
             raise ValueError("There is no distribution to identify, since no input is random.")
@@ -74,7 +74,10 @@ class CriticalCases:
 
         with analysing(problem):
             for k, name in enumerate(problem.names):
-                places = dict.fromkeys(map(place, self._points[name].values()))
+                own = self._points[name]
+                # A density between the two extreme means peaks where neither of theirs does.
+                path = np.linspace(own["mean", "lower"], own["mean", "upper"], 7)
+                places = dict.fromkeys(map(place, [*path, *own.values()]))
                 outputs[name] = Envelope(name, np.array([known[i][1][:, k] for i in places]))
         note = "Estimated: other interval values may give a distribution outside these."
         return Distributions(

@@ -40,7 +40,7 @@ class TaggedField(Field, Drawing):
     pullback_random, standardised = Drawing.pullback_random, Drawing.standardised
 
     def named(self, t: Array) -> Any:
-        return dict(zip(map(str, self.tags), self.source.named(t), strict=True))
+        return dict(zip(map(str, self.tags), list(self.source.named(t)), strict=True))
 
     def _read_tags(self, tags: Any) -> Array:
         """Find the mesh's tags, and return each cell's place among them."""

@@ -109,7 +109,9 @@ class Family(Numbers):
         return self.member(*t).excess(t, slope, curvature)
 
     def named(self, t: Array) -> Any:
-        return dict(zip(map(str, self.imprecise.intervals), self._ends.named(t), strict=True))
+        return dict(
+            zip(map(str, self.imprecise.intervals), self._ends.named(t).tolist(), strict=True)
+        )
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         table = np.array([self.values(xi, t[None], at) for t in self._grid])

@@ -59,7 +59,8 @@ class Intervals(Numbers):
         return gradient * (self.upper - self.lower)
 
     def named(self, t: Array) -> Any:
-        return between(self.lower, self.upper, t).reshape(self.shape)[()]
+        values = between(self.lower, self.upper, t)
+        return values.reshape(self.shape) if self.shape else float(values[0])
 
 
 class Distributed(Numbers):

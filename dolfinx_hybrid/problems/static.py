@@ -7,10 +7,11 @@ from typing import Any
 import ufl
 
 from .._typing import Array
-from ..forms.derivatives import Derivatives
+from ..forms.derivatives import Derivatives, Gradient, combined
 from .assembly import Load, Operator, multiply, require_form
 from .base import Study
 from .equations import Equations
+from .load_slopes import LoadSlopes
 from .static_study import study_of
 from .stationary import StationaryProblem
 
@@ -46,6 +47,7 @@ class StaticProblem(StationaryProblem):
         super().__init__([a, L], u, bcs, outputs, petsc_options)
         self.stiffness = Operator(a, self.unknowns, "stiffness")
         self.load = Load(L, self.unknowns)
+        self.load_slopes: LoadSlopes | None = None
         self.equations = Equations(self.stiffness, self.options)
 
     def _solution(self) -> Array:
@@ -62,12 +64,24 @@ class StaticProblem(StationaryProblem):
         return unknowns.extend(self.equations.solve(free)) + prescribed
 
     @cached_property
-    def _residual(self) -> Derivatives:
-        test, trial = self.stiffness.form.arguments()
-        form = ufl.replace(self.stiffness.form, {test: self._adjoint, trial: self.u})
-        if not self.load.form.empty():
-            form -= ufl.replace(self.load.form, {self.load.form.arguments()[0]: self._adjoint})
-        return Derivatives(form)
+    def _work(self) -> tuple[Derivatives, Derivatives]:
+        """The derivatives of a(u, adjoint) and of L(adjoint)."""
+        a, L = self.stiffness.form, self.load.form
+        inner = ufl.replace(a, dict(zip(a.arguments(), (self._adjoint, self.u), strict=True)))
+        outer = L if L.empty() else ufl.replace(L, {L.arguments()[0]: self._adjoint})
+        return Derivatives(inner), Derivatives(outer)
+
+    def _residual(self, parameters: Sequence[Any]) -> Gradient:
+        inner, outer = self._work
+        if self.load_slopes:
+            load = self.load_slopes(self._adjoint.x.array, parameters)
+        else:
+            load = outer(parameters)
+        return combined((1, inner(parameters)), (-1, load))
+
+    def reset(self) -> None:
+        self.load_slopes = None  # it holds data that the user may change between analyses
+        super().reset()
 
     def study(self, xi: Array | None) -> Study:
         return study_of(self, xi)

@@ -17,6 +17,7 @@ from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import Limits, Term, range_of
 from .assembly import Load
 from .base import ReducedModel, Study
+from .load_slopes import LoadSlopes
 from .static_proof import Proof
 from .static_reduced import ReducedStatics
 
@@ -42,6 +43,8 @@ class StaticStudy(Study):
         super().__init__("")
         self._problem, self._inputs, self._xi = problem, problem.inputs, xi
         self._stiffness, self._loads = stiffness, loads
+        if loads and all(term.uniform for term in loads):
+            problem.load_slopes = LoadSlopes(loads)
         self._obstacles: dict[str, None] = {}
         self._outputs: dict[str, list[Term]] = {}
         self._corners: dict[Monomial, Corners] = {}

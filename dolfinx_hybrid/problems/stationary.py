@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._typing import Array
-from ..forms.derivatives import Derivatives, Gradient, combined
+from ..forms.derivatives import Gradient, combined
 from .assembly import Unknowns, columnwise, inputs_of, space_of
 from .base import Problem
 from .dirichlet import Prescribed
@@ -49,9 +49,8 @@ class StationaryProblem(Problem):
     def _solution(self) -> Array:
         """Solve at the parameters' present values, for a local array."""
 
-    @property
     @abstractmethod
-    def _residual(self) -> Derivatives:
+    def _residual(self, parameters: Sequence[Any]) -> Gradient:
         """The derivatives of R(u; adjoint)."""
 
     def solve(self) -> dict[str, float]:

@@ -91,7 +91,7 @@ class Envelope:
         return Interval(*np.sort(self.curves(x, "cdf"))[[0, -1]])
 
     def pdf(self, x: float) -> Interval:
-        """The least and greatest density among the fits. One between them may peak higher."""
+        """Estimated bounds on the density: the least and greatest among the fits."""
         return Interval(*np.sort(self.curves(x, "pdf"))[[0, -1]])
 
     def plot(self, path: PathLike | None = None, *, ax: Any = None, kind: str = "cdf") -> Any:

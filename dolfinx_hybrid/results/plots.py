@@ -79,8 +79,9 @@ def envelope(ax: Any, item: Any, kind: str) -> None:
     x = np.linspace(item.samples.min(), item.samples.max(), 500)
     curves = item.curves(x, one_of(kind, ("cdf", "pdf"), "kind"))
     ax.fill_between(x, curves.min(axis=0), curves.max(axis=0), color="0.85", linewidth=0)
-    for curve, fit in zip(curves, item.fits, strict=True):
-        ax.plot(x, curve, label=fit.family)
+    means = item.samples.mean(axis=1)
+    for k, side in ((means.argmin(), "least"), (means.argmax(), "greatest")):
+        ax.plot(x, curves[k], label=f"{side} mean: {item.fits[k].family}")
     ax.set_ylabel("cumulative probability" if kind == "cdf" else "probability density")
     finish(ax, item.name)
 

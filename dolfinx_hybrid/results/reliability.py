@@ -61,7 +61,7 @@ class Reliability(Result):
     def rows(self) -> list[Row]:
         rows: list[Row] = [
             {
-                "event": self.failure,
+                "event": self.failure if len(self.failure) < 60 else "the system",
                 "probability": self.probability,
                 "index": self.index,
                 "cov": float(f"{self.cov:.2g}"),

@@ -28,16 +28,19 @@ def point_loads(test: Any, points: Any, forces: Any) -> Any:
         raise ValueError(f"There are {len(vertices)} points, but {len(forces)} forces.")
     marker = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     dofs = _vertex_dofs(marker.function_space)
-    # Two loads at one point share its number.
-    numbers = np.unique(np.atleast_2d(points), axis=0, return_inverse=True)[1].ravel() + 1
-    parts = []
-    for number, own, force in zip(numbers.tolist(), vertices, forces, strict=True):
-        marker.x.array[dofs[own]] = number
-        force = ufl.as_tensor(list(force)) if np.iterable(force) and test.ufl_shape else force
+    sums: dict[tuple[float, ...], tuple[Any, Any]] = {}
+    for point, own, force in zip(np.atleast_2d(points), vertices, forces, strict=True):
+        force = ufl.as_tensor(list(force)) if test.ufl_shape and np.iterable(force) else force
         if (shape := ufl.as_ufl(force).ufl_shape) != test.ufl_shape:
             raise ValueError(f"A force must have the shape {test.ufl_shape}, not {shape}.")
-        here = ufl.conditional(ufl.lt(abs(marker - number), 0.5), 1.0, 0.0)
-        parts.append(here * ufl.as_ufl(force))
+        _, before = sums.get(tuple(point), (own, 0 * ufl.as_ufl(force)))
+        sums[tuple(point)] = own, before + force
+    numbers: dict[Any, int] = {}  # points of equal forces share one
+    for own, force in sums.values():
+        marker.x.array[dofs[own]] = numbers.setdefault(force, len(numbers) + 1)
+    parts = [
+        ufl.conditional(abs(marker - k) < 0.5, 1.0, 0.0) * force for force, k in numbers.items()
+    ]
     return ufl.inner(balanced_sum(parts), test) * ufl.dP(domain=mesh)
 
 

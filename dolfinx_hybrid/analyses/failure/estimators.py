@@ -103,7 +103,9 @@ class Estimator:
         """Probe a sphere just past the limit for failures that a steep margin hid so far."""
         axes, index = np.eye(self.size), -special.ndtri(pilot.probability)
         spread = self.generator.standard_normal((40 * self.size * (self.size <= 6), self.size))
-        x = np.vstack([axes, -axes, -mixture.axes, spread / np.linalg.norm(spread, axis=1, keepdims=True)])
+        x = np.vstack(
+            [axes, -axes, -mixture.axes, spread / np.linalg.norm(spread, axis=1, keepdims=True)]
+        )
         x = np.unique(x.round(9), axis=0) * (index + 1.2)
         x = x[self.rough(x) < 0] * (index + 0.6) / (index + 1.2)
         centres: list[Array] = []

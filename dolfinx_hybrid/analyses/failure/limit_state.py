@@ -24,7 +24,11 @@ class LimitState(Problem):
     def __init__(self, problem: Problem, failure: Event, separate: bool = False):
         self.base, self.failure, self.separate = problem, failure, separate
         self.differentiable, components = problem.differentiable, failure.components
-        self.names = tuple(f"{x} (component {k + 1})" for k, x in enumerate(components)) if separate else ("margin",)
+        self.names = (
+            tuple(f"{x} (component {k + 1})" for k, x in enumerate(components))
+            if separate
+            else ("margin",)
+        )
         self.senses = np.array([component.sense for component in components])
         self.scale, self._fixed = np.ones(len(components)), np.zeros(len(components))
         self.weights = np.zeros((len(components), len(problem.names)))
@@ -93,7 +97,10 @@ class LimitState(Problem):
         return self.outputs_of(self.margins(self.base.batch(values, count), values))
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
-        k, found = self.names.index(name) if self.separate else int(self.governing(self._last)[0]), {}
+        k, found = (
+            self.names.index(name) if self.separate else int(self.governing(self._last)[0]),
+            {},
+        )
         if k in self.limits:
             share = self.senses[k] / self.scale[k] / self.inputs.comm.size
             found[self.limits[k]] = np.full((1, 1), share)
