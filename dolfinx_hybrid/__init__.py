@@ -11,6 +11,13 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "surrogates.gegenbauer": ["gegenbauer_kernel"],
+    "surrogates.chaos": ["PolynomialChaos"],
+    "surrogates.kriging": ["Kriging"],
+    "surrogates.xsvr": ["XSVR"],
+    "analyses.surrogate": ["surrogate"],
+    "problems.timing": ["at_time", "history", "peak"],
+    "problems.transient": ["TransientProblem"],
     "analyses.failure.events": ["above", "below"],
     "analyses.sensitivity": ["sensitivity"],
     "analyses.reliability": ["reliability"],
@@ -50,6 +57,7 @@ if TYPE_CHECKING:
     from .analyses.reliability import reliability as reliability
     from .analyses.sampling import sample as sample
     from .analyses.sensitivity import sensitivity as sensitivity
+    from .analyses.surrogate import surrogate as surrogate
     from .parameters.correlations import Exponential as Exponential
     from .parameters.correlations import Matern as Matern
     from .parameters.correlations import SeparableExponential as SeparableExponential
@@ -65,9 +73,17 @@ if TYPE_CHECKING:
     from .problems.outputs import at as at
     from .problems.outputs import maximum as maximum
     from .problems.static import StaticProblem as StaticProblem
+    from .problems.timing import at_time as at_time
+    from .problems.timing import history as history
+    from .problems.timing import peak as peak
+    from .problems.transient import TransientProblem as TransientProblem
     from .results.files import load as load
     from .results.interval import Interval as Interval
     from .results.pbox import PBox as PBox
+    from .surrogates.chaos import PolynomialChaos as PolynomialChaos
+    from .surrogates.gegenbauer import gegenbauer_kernel as gegenbauer_kernel
+    from .surrogates.kriging import Kriging as Kriging
+    from .surrogates.xsvr import XSVR as XSVR
 
 
 def __getattr__(name: str) -> Any:

@@ -34,9 +34,6 @@ def folder(tmp_path):
 
 
 def pytest_collection_modifyitems(items):
-    """Three ranks on two cores are slow, so they take only the first and last case of a test."""
+    """Three ranks on two cores are slow, so they take only the last case of a test."""
     if WORLD.size > 2:
-        cases = {}
-        for item in items:
-            cases.setdefault((item.path, item.originalname), []).append(item)
-        items[:] = [item for own in cases.values() for item in dict.fromkeys([own[0], own[-1]])]
+        items[:] = {(item.path, item.originalname): item for item in items}.values()

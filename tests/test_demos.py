@@ -228,6 +228,45 @@ def test_eleven_bar_truss(demo):
     assert_allclose(list(run["sampled"].probability), expected, rtol=3 * run["sampled"].cov)
 
 
+@pytest.mark.serial
+def test_three_mass_chain(demo):
+    """The values are from 262,144 Sobol samples of a solution that is exact in time."""
+    run = demo("three_mass_chain")
+    for result, expected in zip(run["direct"], (0.0879, 0.2815, 0.3862), strict=True):
+        assert abs(result.probability.upper - expected) < 0.003 + 3 * result.errors[1]
+    assert_allclose(list(run["cheap"].probability), 0.2815, rtol=0.12)
+    assert_allclose(solved(run["chain"](0.05)), 0.0794917, rtol=5e-4)
+
+
+@pytest.mark.serial
+def test_ten_bar_truss(demo):
+    item = demo("ten_bar_truss")["result"]["sag"]
+    assert_allclose(list(item.mean), [0.92531e-2, 2.71451e-2], rtol=1e-3)
+    assert_allclose(list(item.variance), [0.51161e-7, 4.36619e-7], rtol=0.04)  # Li and Chang
+    assert_allclose(list(item.pbox.quantile(0.95)), [0.9631e-2, 2.8251e-2], rtol=5e-3)
+
+
+@pytest.mark.serial
+def test_duffing_oscillator(demo):
+    """The values are from 21 frequencies at both ends of the amplitude."""
+    item = demo("duffing_oscillator")["result"]["peak"]
+    assert_allclose(list(item.mean), [1.5389e-2, 1.8844e-2], rtol=2e-3)
+    assert_allclose(list(item.variance), [0.896e-5, 1.541e-5], rtol=0.02)
+    assert 0.92 < item.mean_at["upper"]["w"] < 1.04 < item.std_at["lower"]["w"] < 1.09
+    assert_allclose(list(item.pbox.cdf(0.02)), [0.658, 0.946], atol=0.01)
+
+
+@pytest.mark.paired
+def test_acoustic_sphere(demo):
+    """Outside a whole sphere, p = (cF/r) ∫ exp(−c(τ − s)) sin²(πs/2) ds, with τ = t − (r − 1)/c."""
+    run = demo("acoustic_sphere")
+    assert run["stand_in"].error["peak"] < 0.1
+    assert_allclose(run["stand_in"].solve()["peak"], run["nominal"], rtol=0.01)
+    radii = np.r_[np.zeros(8), np.linspace(1, 2.2, 13)]
+    shell = run["ball"](radii, (False, False, False), lambda level, x: level >= 8)
+    assert_allclose(solved(run["acoustics"](shell, 2.2, False, (2, 0, 0))), 0.271909, rtol=0.01)
+
+
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]

@@ -93,6 +93,7 @@ def test_the_indices_of_imprecise_inputs(intervals):
         )
 
 
+@pytest.mark.paired
 def test_the_two_readings_differ_where_the_worst_case_moves():
     problem = normals(lambda x, a: x[0] + a, 1, a=Interval(-0.5, 0.5))
     outside = dh.above("value", 3) | dh.below("value", -3)
@@ -142,6 +143,7 @@ def test_a_random_strength_against_a_static_problem(method):
     assert ("assuming independence" in str(result)) == (method == "second-moment")
 
 
+@pytest.mark.paired
 def test_a_frequency_below_an_interval_limit(folder):
     mesh = line(4)
     problem = bar(

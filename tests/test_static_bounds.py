@@ -135,6 +135,7 @@ def test_extremes_inside_an_interval_and_the_highest_of_several():
     )
 
 
+@pytest.mark.paired
 def test_both_bounds_of_a_peak():
     spread, force = np.array([0.3, 0.1, 0.4, 0.4, 0.2, 0.1, 0.1]), np.array([1.0, -0.2])
     problem = braced(
@@ -184,6 +185,7 @@ def test_an_uncertain_dirichlet_value_and_no_load():
     assert dh.Interval(1.25, 4) in bound.outer
 
 
+@pytest.mark.paired
 def test_an_output_that_is_zero_by_symmetry():
     sheet = dh.structures.PlaneStress(mesh := strip(4, 2))
     u, E = fem.Function(sheet.space), dh.IntervalVariable(mesh, 1, 2)

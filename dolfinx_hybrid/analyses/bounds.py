@@ -37,6 +37,8 @@ def bounds(problem: Problem) -> Bounds:
             notes = ["Attained: the true range holds lower and upper, and lies within outer."]
             if any(bound.outer is None for bound in outputs.values()):
                 notes.append(f"Where outer is none there is no proof: {study.obstacle}.")
+        if problem.original:
+            outputs, notes = _solved_again(problem, outputs, worst)
     return Bounds(
         outputs=outputs,
         method=method,
@@ -44,6 +46,23 @@ def bounds(problem: Problem) -> Bounds:
         notes=tuple(notes),
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
     )
+
+
+def _solved_again(
+    problem: Problem, predicted: dict[str, Bound], worst: dict[Goal, Array]
+) -> tuple[dict[str, Bound], list[str]]:
+    """What the model itself gives at a surrogate's worst cases."""
+    outputs, notes = {}, ["Attained on the model, at the worst cases that the surrogate found."]
+    for k, (name, bound) in enumerate(predicted.items()):
+        ends = {}
+        for goal in (Goal(k, -1), Goal(k, 1)):
+            problem.inputs.set(None, worst[goal])
+            ends[goal] = problem.original.solve()[name]
+        low, high = sorted(ends, key=ends.__getitem__)
+        worst[Goal(k, -1)], worst[Goal(k, 1)] = worst[low], worst[high]
+        outputs[name] = Bound(ends[low], ends[high], None, bound.converged)
+        notes.append(f"For {name}, the surrogate itself gave {Interval(*bound):.6g}.")
+    return outputs, notes + problem.describe()
 
 
 def _at_extremes(model: FullModel, extremes: tuple[Array, Array]) -> Found:

@@ -14,6 +14,7 @@ from .._typing import Array
 from ..problems.base import Problem
 from ..results.interval import Interval
 from ..results.moments import Moment, Moments
+from ..results.pbox import PBox
 from .ascent import Goal, climb
 from .cases import CriticalCases
 from .draws import standard_normal
@@ -31,6 +32,7 @@ _OPTIONS = {
     "perturbation": (),
     "chaos": ("tolerance",),
     "sampling": ("samples", "points", "seed", "rule", "tolerance"),
+    "pod-kriging": ("samples", "points", "seed", "rule", "tolerance"),
 }
 
 type Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
@@ -47,10 +49,12 @@ def moments(
         problem: Any problem.
         method: "perturbation" expands about the means of the random inputs. "chaos" integrates by
             Gaussian quadrature. Both search the intervals. "sampling" is the plain double loop.
+            "pod-kriging" interpolates whole samples between a few interval points.
         order: That of the perturbation, 1 or 2, or the least order of the chaos.
         **options: `tolerance` (1e-5) is the change at which the chaos stops raising its order,
             and the error allowed in a reduced model. The double loop takes `samples` (1024)
             random samples, by `rule` and `seed`, at each of `points` (32) interval points.
+            POD-Kriging takes the same, and stops at a leave-one-out error of `tolerance` (3e-3).
     """
     one_of(method, _OPTIONS, "method")
     order = whole_number(order, "order")
@@ -60,14 +64,17 @@ def moments(
         raise ValueError(f"The method {method!r} has no order {order}. Use method='chaos'.")
     with analysing(problem):
         before = problem.solves
+        boxes: dict[str, PBox] = {}
         if method == "perturbation":
             model, records, notes = _perturbation(problem, order)
         elif method == "chaos":
             model, records, notes = _chaos(problem, order, **options)
-        else:
+        elif method == "sampling":
             model, records, notes = _double_loop(problem, **options)
-        notes += filter(None, (p.describe() for p in problem.inputs.parameters))
-        return _result(model, records, method, problem.solves - before, notes)
+        else:
+            (model, records, notes), boxes = _pod_kriging(problem, **options)
+        notes += problem.describe()
+        return _result(model, records, method, problem.solves - before, notes, boxes)
 
 
 def _searched(
@@ -155,6 +162,33 @@ def _chaos(problem: Problem, order: int, tolerance: float = 1e-5) -> Found:
     return model, records, [*notes, responses.note]
 
 
+def _sampled(problem: Problem, samples: int, seed: int, rule: str, tolerance: float) -> Integrated:
+    inputs, samples = problem.inputs, whole_number(samples, "samples", 2)
+    require_memory(
+        inputs.comm, 4.0 * samples * inputs.random_size, f"{samples} samples", "Use fewer."
+    )
+    inputs.standardised()  # refuses a distribution with no variance
+    xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
+    return Integrated(
+        Responses(problem, tolerance), xi, np.full(len(xi), 1 / len(xi)), checked=True
+    )
+
+
+def _pod_kriging(
+    problem: Problem,
+    samples: int = 4096,
+    points: int | None = None,
+    seed: int = 0,
+    rule: str = "sobol",
+    tolerance: float = 3e-3,
+) -> tuple[Found, dict[str, PBox]]:
+    from .pod_kriging import adaptive_design  # scikit-learn is slow to import
+
+    model = _sampled(problem, samples, seed, rule, positive(tolerance, "tolerance") / 100)
+    records, boxes, note = adaptive_design(model, points, tolerance, seed)
+    return (model, records.records, [note, model.responses.note]), boxes
+
+
 def _double_loop(
     problem: Problem,
     samples: int = 1024,
@@ -164,14 +198,8 @@ def _double_loop(
     tolerance: float = 1e-4,
 ) -> Found:
     inputs, count = problem.inputs, problem.inputs.interval_count
-    samples, points = whole_number(samples, "samples", 2), whole_number(points, "points")
-    require_memory(
-        inputs.comm, 4.0 * samples * inputs.random_size, f"{samples} samples", "Use fewer."
-    )
-    inputs.standardised()  # refuses a distribution with no variance
-    xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
-    responses = Responses(problem, positive(tolerance, "tolerance"))
-    model = Integrated(responses, xi, np.full(len(xi), 1 / len(xi)), checked=True)
+    model = _sampled(problem, samples, seed, rule, positive(tolerance, "tolerance"))
+    whole_number(points, "points")
     corners = itertools.product((0, 1), repeat=count) if count <= 6 else [[0] * count, [1] * count]
     design = np.array(list(corners), dtype=float)[:, inputs.numbering]
     if count > 1000:  # Halton points have no merit in so many dimensions
@@ -186,10 +214,10 @@ def _double_loop(
             records.evaluate(ONE, t[None])
             bar.update()
     note = (
-        f"Estimated from {len(xi)} samples at each of {len(design)} interval points, with no "
+        f"Estimated from {samples} samples at each of {len(design)} interval points, with no "
         "search: the true ranges may be much wider."
     )
-    return model, records.records, [note, responses.note]
+    return model, records.records, [note, model.responses.note]
 
 
 def _result(
@@ -198,6 +226,7 @@ def _result(
     method: str,
     solves: int,
     notes: list[str],
+    boxes: dict[str, PBox],
 ) -> Moments:
     problem, count = model.problem, model.count
 
@@ -222,7 +251,9 @@ def _result(
             if k in (i, j)
         }
         std = Interval(*np.sqrt(np.maximum(span(count + k), 0)))
-        outputs[name] = Moment(Interval(*span(k)), std, places[0], places[1], others)
+        outputs[name] = Moment(
+            Interval(*span(k)), std, places[0], places[1], others, boxes.get(name)
+        )
     return Moments(
         outputs=outputs,
         method=method,

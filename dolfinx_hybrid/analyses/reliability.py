@@ -72,7 +72,7 @@ def reliability(
                 )
     # Sampling error can put the ends of a narrow range in the wrong order.
     (lower, below), (upper, above) = sorted(ends)
-    run.notes += filter(None, (p.describe() for p in state.inputs.parameters))
+    run.notes += problem.describe()
     return Reliability(
         method=method,
         solves=problem.solves - before,

@@ -8,11 +8,12 @@ from .._typing import Array
 from ..problems.base import Problem
 from ..results.pbox import PBox, Samples
 from .ascent import Goal
-from .cases import WorstCases
+from .cases import Finder, WorstCases
 from .draws import standard_normal
 from .full_model import analysing
 from .ranges import SampleRanges
 from .responses import Responses
+from .search import goals
 
 
 def sample(
@@ -57,7 +58,9 @@ def sample(
         return xi[row], ranges.worst(found.model, np.array([row]), goal)[0]
 
     values = np.broadcast_to(found.values, (2, samples, len(problem.names)))
-    notes = [_meaning(problem, ranges), found.note, *(p.describe() for p in inputs.parameters)]
+    notes = [_meaning(problem, ranges), found.note, *problem.describe()]
+    if problem.original:
+        notes.append(_solved_again(problem, values, worst_case))
     return Samples(
         outputs={
             name: PBox(name, values[0, :, k].copy(), values[1, :, k].copy(), float(found.errors[k]))
@@ -80,3 +83,18 @@ def _meaning(problem: Problem, ranges: SampleRanges) -> str | None:
         return "Each sample's range is exact: the outputs are proven monotone in the intervals."
     limit = f" {ranges.unsettled} searches ended on their iteration limit." * bool(ranges.unsettled)
     return f"Each sample's range is attained by a search, and not proven to be all of it.{limit}"
+
+
+def _solved_again(problem: Problem, values: Array, worst_case: Finder) -> str:
+    """Check a surrogate's extreme samples on the model."""
+    miss = 0.0
+    with analysing(problem):
+        for goal in goals(len(problem.names)):
+            own = values[int(goal.sense > 0), :, goal.output]
+            index = int(np.argmax(goal.sense * own))
+            problem.inputs.set(*worst_case(goal, index))
+            exact = problem.original.solve()[problem.names[goal.output]]
+            miss = max(miss, abs(own[index] - exact) / (np.ptp(values[..., goal.output]) or 1.0))
+    return (
+        f"Solved again on the model, the extreme samples differ by up to {miss:.1%} of the range."
+    )

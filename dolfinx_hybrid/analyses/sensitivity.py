@@ -60,7 +60,7 @@ def sensitivity(
         outputs=outputs,
         method=responses.method,
         solves=problem.solves - before,
-        notes=tuple(filter(None, (note, responses.note))),
+        notes=tuple(filter(None, (note, responses.note, *problem.describe()))),
         cases=_Maps(problem, ranges),
         samples=samples,
         seed=seed,

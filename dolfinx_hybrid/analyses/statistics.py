@@ -67,21 +67,26 @@ class Integrated(Statistics):
 
     def __init__(self, responses: Responses, xi: Array, weights: Array, checked: bool):
         super().__init__(responses.problem)
-        self._responses, self._xi, self._weights, self._checked = responses, xi, weights, checked
+        self.responses, self._xi, self._weights, self._checked = responses, xi, weights, checked
         self.effort = 0 if self.problem.differentiable else 25
 
     def _moments(self, t: Array, kept: dict) -> tuple[Array, Array]:
         if self._checked:
-            values = self._responses.at(self._xi, t)
+            values = self.responses.at(self._xi, t)
         else:
-            values = self._responses.model(self._xi).evaluate(np.arange(len(self._xi)), t[None])[0]
+            values = self.responses.model(self._xi).evaluate(np.arange(len(self._xi)), t[None])[0]
+        kept["samples"] = values
         mean = values[0] + self._weights @ (values - values[0])
         kept["weighted"] = self._weights[:, None] * np.c_[values - mean, np.ones(len(values))]
         return mean, kept["weighted"][:, :-1].T @ (values - mean)
 
+    def samples(self, t: Array) -> Array:
+        """The outputs at all nodes, for a point that was evaluated lately."""
+        return self._kept(t)["samples"]
+
     def _sums(self, t: Array, kept: dict, i: int) -> Array:
         if i not in kept:
-            model, inputs = self._responses.model(self._xi), self.problem.inputs
+            model, inputs = self.responses.model(self._xi), self.problem.inputs
             rows = np.arange(len(self._xi))
             kept[i] = sum(
                 kept["weighted"][part].T @ model.evaluate(rows[part], t[None], i)[1]

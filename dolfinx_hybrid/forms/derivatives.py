@@ -28,6 +28,10 @@ class Derivatives:
         self._fields: dict[Any, Any] = {}
         self._along: dict[Any, tuple[Any, Any]] = {}
 
+    def holds(self, parameters: Iterable[Any]) -> bool:
+        """Whether any of these parameters is in the form."""
+        return not self._held.isdisjoint(parameters)
+
     def __call__(self, parameters: Iterable[Any]) -> Gradient:
         """This rank's part of the derivative by each entry, as one row for each parameter."""
         found, packed = {}, cache(fem.pack_coefficients)

@@ -29,7 +29,7 @@ class NotSeparable(Exception):
 def parameters_in(*forms: Any) -> list[Parameter]:
     """The parameters that stand in some forms or expressions."""
     found = (t for form in forms for t in ufl.algorithms.extract_type(form, u.Terminal))
-    return sorted((t for t in found if isinstance(t, Parameter)), key=lambda p: p.number)
+    return sorted({t for t in found if isinstance(t, Parameter)}, key=lambda p: p.number)
 
 
 def balanced_sum(parts: list[Any]) -> Any:

@@ -10,7 +10,7 @@ from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter
 from .imprecise import source_of
-from .sources import Drawing, Intervals
+from .sources import Drawing, Intervals, Numbers
 
 
 class Plain(Drawing):
@@ -21,10 +21,9 @@ class Plain(Drawing):
     def __init__(self, given: Any, name: str):
         self._identify(name, "Input")
         if isinstance(given, Interval):
-            self._draw_on(Intervals(given.lower, given.upper, self.title), np.arange(1))
-        else:
-            source = source_of(given, self.title)
-            self._draw_on(source, np.arange(source.entries))
+            given = Intervals(given.lower, given.upper, self.title)
+        source = given if isinstance(given, Numbers) else source_of(given, self.title)
+        self._draw_on(source, np.arange(source.entries))
 
     def __eq__(self, other: object) -> bool:  # as in UFL, a copy stands for its original
         return isinstance(other, Plain) and other.number == self.number

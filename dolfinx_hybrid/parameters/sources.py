@@ -115,11 +115,15 @@ class Distributed(Numbers):
         """Map standard normal numbers to values, by the inverse Rosenblatt transform."""
         if self.certain is not None:
             return np.full(xi.shape, self.certain)
+        if self._normal is not None:
+            shift, scale, logarithmic = self._normal
+            return shift + scale * (np.exp(logarithmic * xi) if logarithmic else xi)
         if self.from_scipy:  # the upper tail keeps its digits only as a survival probability
-            tail = special.ndtr(-np.abs(xi))
-            return np.where(xi > 0, self.distribution.isf(tail), self.distribution.ppf(tail))
-        if type(self.distribution).__name__ in ("Normal", "LogNormal") and self.entries == 1:
-            return self._closed_form(xi)
+            found, tail = np.empty(xi.shape), special.ndtr(-np.abs(xi))
+            for own, inverse in ((xi > 0, self.distribution.isf), (xi <= 0, self.distribution.ppf)):
+                if own.any():
+                    found[own] = inverse(tail[own])
+            return found
         probability = np.clip(special.ndtr(xi.T), 1e-300, 1 - 1e-16)
         return np.reshape(self.distribution.inv(probability), xi.T.shape).T.astype(float)
 
@@ -127,17 +131,26 @@ class Distributed(Numbers):
         return (self.mean[None] if xi is None else self.quantiles(xi))[:, at]
 
     @cached_property
-    def _two_quantiles(self) -> Array:
-        return np.ravel(self.distribution.inv(special.ndtr([0.0, 1.0])))
+    def _normal(self) -> tuple[float, float, float] | None:
+        """a, b and s of a + b·exp(s·ξ), or with s = 0 of a + b·ξ, if the distribution is such.
 
-    def _closed_form(self, xi: Array) -> Array:
-        """chaospy cuts these two off near 8 standard deviations, where rare failures may lie."""
-        if type(self.distribution).__name__ == "Normal":
-            given = self.distribution._parameters
-            return np.ravel(given["shift"])[0] + np.ravel(given["scale"])[0] * xi
-        shift = np.ravel(self.distribution._parameters["shift"])[0]
-        median, above = self._two_quantiles - shift
-        return shift + median * (above / median) ** xi
+        These two are common, scipy is slow for few samples, and chaospy cuts their tails off.
+        """
+        given = self.distribution
+        name = given.dist.name if self.from_scipy else type(given).__name__
+        if name not in ("norm", "lognorm", "Normal", "LogNormal") or self.entries != 1:
+            return None
+        median, above = np.ravel(
+            (given.ppf if self.from_scipy else given.inv)(special.ndtr([0, 1]))
+        )
+        if name in ("norm", "Normal"):
+            return (
+                median,
+                float(given.std() if self.from_scipy else np.ravel(given._parameters["scale"])[0]),
+                0.0,
+            )
+        shift = given.support()[0] if self.from_scipy else np.ravel(given._parameters["shift"])[0]
+        return shift, median - shift, np.log((above - shift) / (median - shift))
 
     def lacks(self, what: str, way: str = "sample or reliability") -> str:
         """The message for a moment that is missing."""
@@ -178,6 +191,9 @@ class Stack(Numbers):
         self.shape = (self.entries,)
         self.random_size = sum(source.random_size for source in sources)
         self.interval_size = sum(source.interval_size for source in sources)
+        self._alike = not self.interval_size and all(
+            x is sources[0] and x.entries == 1 for x in sources
+        )
         self.increasing = all(source.increasing for source in sources)
 
     def _parts(self, array: Array | None, size: str) -> list[Any]:
@@ -187,6 +203,9 @@ class Stack(Numbers):
         return np.split(array, ends[:-1], axis=1)
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
+        first = self.sources[0]
+        if xi is not None and self._alike:
+            return first.values(xi.reshape(-1, 1), t).reshape(xi.shape)[:, at]
         parts = self._parts(xi, "random_size"), self._parts(t, "interval_size")
         columns = [s.values(*own) for s, *own in zip(self.sources, *parts, strict=True)]
         return _joined(columns)[:, at]

@@ -106,6 +106,7 @@ class Problem(ABC):
         names: The outputs.
         kinked: Those that are the greatest of many smooth values, such as a peak stress.
         differentiable: Whether it has `gradient`. If not, it has `batch`.
+        original: For a surrogate, the problem that it stands for.
         solves: The number of solves so far.
     """
 
@@ -113,12 +114,17 @@ class Problem(ABC):
     names: tuple[str, ...]
     kinked: Collection[str] = ()
     differentiable = True
+    original: Any = None
     solves = 0
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The parameters that the problem found, by name."""
         return {p.name: p for p in self.inputs.parameters}
+
+    def describe(self) -> list[str]:
+        """What a reader of sampled results should know about this problem."""
+        return list(filter(None, (p.describe() for p in self.inputs.parameters)))
 
     def reset(self) -> None:
         """Put the parameters' nominal values back."""

@@ -29,7 +29,7 @@ def softened(comm: MPI.Comm, values: Array, width: float) -> tuple[float, Array]
 
 def leading(comm: MPI.Comm, values: Array, count: int) -> Iterator[tuple[float, Array]]:
     """The greatest branches in turn: the value, and the weights that pick it."""
-    for top in np.unique(gathered(comm, np.sort(values)[-count:]))[::-1][:count]:
+    for top in np.unique(gathered(comm, np.sort(values[values > -np.inf])[-count:]))[::-1][:count]:
         picked = values == top
         yield float(top), picked / total(comm, picked.sum())
 

@@ -107,7 +107,7 @@ class LinearSolver:
 
         def one(b: Any, x: Any) -> None:
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
-            self._require_converged()
+            self.require_converged()
 
         with self._options.applied():
             if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
@@ -121,12 +121,13 @@ class LinearSolver:
             b.getDenseArray()[:] = loads
             b.assemble(), x.assemble()
             self.ksp.matSolve(b, x)
-            self._require_converged()
+            self.require_converged()
             return np.array(x.getDenseArray())
         finally:
             b.destroy(), x.destroy()
 
-    def _require_converged(self) -> None:
+    def require_converged(self) -> None:
+        """Raise if the last solve failed."""
         if (code := self.ksp.getConvergedReason()) < 0:
             raise RuntimeError(
                 "The linear solver did not converge "

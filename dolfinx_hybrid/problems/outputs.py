@@ -99,6 +99,11 @@ class Output:
         return expand_derivatives(ufl.derivative(self.form, self._u, test))
 
     @cached_property
+    def linear(self) -> bool:
+        """Whether the output is linear in the solution, but for a constant."""
+        return not isinstance(self, Peak) and self._u not in self.slope.coefficients()
+
+    @cached_property
     def _slope(self) -> Any:
         return compiled(self.slope)
 

@@ -50,7 +50,7 @@ class ReducedStatics(ReducedModel):
         self._held = parameters_in(*(output.form for output in self._outputs))
         self._widest = max(self._comm.allgather(len(self._dofs)))
         self.doubt = np.zeros(len(xi))
-        self.affordable = int(np.clip(2e6 / unknowns.count, 24, 256))
+        self.affordable = int(np.clip(2e6 / unknowns.count, 24, 96))
 
         # Away from the middle, a load or an advection that is zero there shows itself.
         self._inputs.set(xi[0], self._inputs.scattered(1)[0])

@@ -103,7 +103,7 @@ class StaticStudy(Study):
 
     def _output_terms(self, name: str) -> list[Term]:
         problem, output = self._problem, self._problem.outputs[name]
-        if name in problem.kinked or problem.u in output.slope.coefficients():
+        if not output.linear:
             raise NoProof("the output is not linear in the solution")
         if name not in self._outputs:
             rest = ufl.algorithms.expand_derivatives(output.form)

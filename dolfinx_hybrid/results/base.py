@@ -5,8 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._checks import one_of
-from . import files
+from .._typing import Array
+from . import files, plots
 from .table import Row, as_csv, as_text
 
 SIDES = ("lower", "upper")
@@ -67,6 +70,23 @@ class ByOutput[T](Result, Mapping[str, T]):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"cases": None}
+
+    def envelope(self, name: str) -> tuple[Array, Array, Array]:
+        """The times or frequencies of the outputs "name@…", and the lower and upper value at each.
+
+        They are the bounds, or for samples and moments those of the mean.
+        """
+        own = {float(key[len(name) + 1 :]): self[key] for key in self if key.startswith(f"{name}@")}
+        if not own:
+            raise KeyError(f"No output is a history or a frequency response named {name!r}.")
+        lower, upper = np.transpose([list(getattr(item, "mean", item)) for item in own.values()])  # type: ignore[arg-type]
+        return np.array(list(own)), lower, upper
+
+    def plot_envelope(
+        self, name: str, path: Any = None, *, ax: Any = None, label: str = "time"
+    ) -> Any:
+        """Draw the `envelope` over an axis of this label, and return the axes."""
+        return plots.on_axes(lambda ax: plots.band(ax, *self.envelope(name), label, name), path, ax)
 
     def _model(self) -> Any:
         if self.cases is None:

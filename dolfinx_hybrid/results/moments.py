@@ -12,6 +12,7 @@ from .base import SIDES, ByOutput
 from .files import PathLike
 from .fits import Fit, ranked
 from .interval import Interval
+from .pbox import PBox
 from .table import Row
 
 STATISTICS = ("mean", "std")
@@ -26,6 +27,7 @@ class Moment:
         mean_at, std_at: For "lower" and "upper", the values of the intervals that attain it, by
             parameter name. A field with an interval in each cell is left out: see `realize`.
         covariance: The range of its covariance with each output.
+        pbox: From POD-Kriging, the bounds of its distribution over fixed interval values.
     """
 
     mean: Interval
@@ -33,6 +35,7 @@ class Moment:
     mean_at: dict[str, dict[str, Any]]
     std_at: dict[str, dict[str, Any]]
     covariance: dict[str, Interval]
+    pbox: PBox | None = None
 
     @property
     def variance(self) -> Interval:

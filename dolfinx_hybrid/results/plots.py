@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import one_of
+from .._typing import Array
 from .files import PathLike, atomic
 
 
@@ -99,4 +100,13 @@ def bars(ax: Any, groups: dict[str, dict[str, float]], label: str) -> None:
         ax.barh(places, list(group.values()), 0.27 if len(groups) > 1 else 0.7, label=title)
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.invert_yaxis()
+    finish(ax, label)
+
+
+def band(ax: Any, x: Array, lower: Array, upper: Array, label: str, name: str) -> None:
+    """Draw a lower and an upper curve, and shade between them."""
+    ax.fill_between(x, lower, upper, color="0.85", linewidth=0)
+    ax.plot(x, lower, label="lower")
+    ax.plot(x, upper, label="upper")
+    ax.set_ylabel(name, parse_math=False)
     finish(ax, label)

@@ -1,0 +1,172 @@
+"""A cheap stand-in for a problem, from a regression on some of its solves."""
+
+import warnings
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from .._checks import whole_number
+from .._parallel import collective
+from .._progress import progress
+from .._typing import Array
+from ..problems.base import Problem
+from ..problems.stand_in import StandIn
+from .ascent import Goal
+from .draws import standard_normal
+from .failure.events import Event
+from .failure.limit_state import LimitState
+from .failure.margins import Margins
+from .failure.mixture import fitted
+from .failure.subset import Chains
+from .full_model import FullModel, analysing
+from .ranges import SampleRanges
+
+_POOR = 0.3
+_ROUND = 10  # runs between two fits
+
+
+def surrogate(
+    problem: Problem,
+    model: Any,
+    samples: int,
+    seed: int = 0,
+    *,
+    failure: Event | None = None,
+    added: int = 100,
+) -> StandIn:
+    """Fit a regressor to solves at Sobol points, and return it as a problem. Collective.
+
+    Args:
+        problem: Any problem.
+        model: Any regressor with `fit(X, y)` and `predict(X)`. Each output gets a copy.
+        samples: The number of solves.
+        seed: That of the points.
+        failure: An event near whose limit to add solves, until its probability settles.
+        added: The most solves to add.
+    """
+    if not (hasattr(model, "fit") and hasattr(model, "predict")) or isinstance(model, type):
+        raise TypeError(f"model must be a regressor such as dh.XSVR(), not {model!r}.")
+    samples, seed = whole_number(samples, "samples", 7), whole_number(seed, "seed", 0)
+    with analysing(problem):
+        if not problem.inputs.parameters:
+            raise ValueError("The problem has no uncertain parameter to regress on.")
+        stand_in = StandIn(problem, model, _patterns(problem))
+        size = stand_in.inputs.random_size
+        xi, u = np.split(
+            standard_normal(samples, size + stand_in.inputs.interval_size, seed, "sobol"),
+            [size],
+            axis=1,
+        )
+        _run(stand_in, xi, np.clip(1.1 * special.ndtr(u) - 0.05, 0, 1))  # extremes lie at the ends
+        if failure is not None:
+            with warnings.catch_warnings():  # going there is the purpose
+                warnings.filterwarnings("ignore", ".*far outside the training range")
+                _refine(stand_in, failure, whole_number(added, "added"), seed)
+        with collective(problem.inputs.comm):
+            errors = {name: _cross_validated(stand_in, k) for k, name in enumerate(problem.names)}
+        stand_in.error = problem.inputs.comm.bcast(errors)
+    if poor := [name for name, error in stand_in.error.items() if error > _POOR]:
+        warnings.warn(
+            f"The surrogate of {poor[0]!r} is poor: its cross-validated error is "
+            f"{stand_in.error[poor[0]]:.0%} of its scatter. Use more samples or another model.",
+            stacklevel=2,
+        )
+    return stand_in
+
+
+def _patterns(problem: Problem) -> tuple[Array, Array]:
+    """The two worst cases between which fields with an interval in each cell are to move."""
+    inputs = problem.inputs
+    fields = [p for p in inputs.with_intervals if p.cellwise]
+    if not fields:
+        return inputs.midpoint, inputs.midpoint
+    ranges = SampleRanges(problem, problem.study(None), 1e-4)
+    low, high = (ranges.nominal(Goal(0, sense)) for sense in (-1, 1))
+    cells = np.ones(inputs.interval_size)
+    cells[inputs.scalar] = 0
+    for goal in ranges.goals:
+        gaps = inputs.sum(np.abs(ranges.nominal(goal) - [low, high]) * cells)
+        if gaps.min() > 0.02 * inputs.interval_count:
+            raise ValueError(
+                f"{fields[0].title} has too many intervals for a regression, and the outputs "
+                "do not share the worst cases that could stand for them. Make a surrogate of one "
+                "output at a time, or use IntervalField.by_tag."
+            )
+    return low, high
+
+
+def _run(stand_in: StandIn, xi: Array, t: Array) -> None:
+    problem, values = stand_in.original, []
+    problem.study(xi)  # refuses faulty samples before any is solved
+    model, spread = FullModel(problem, xi), np.array([stand_in.inputs.spread(row) for row in t])
+    with progress(len(xi), "design") as bar:
+        for rows in [np.arange(len(xi))] if model.batched else np.arange(len(xi))[:, None]:
+            values.append(model.evaluate(rows, spread[rows])[0])
+            bar.update(len(rows))
+    stand_in.learn(stand_in.features(xi, t), np.vstack(values))
+
+
+def _cross_validated(stand_in: StandIn, k: int) -> float:
+    model, X, y = stand_in.models[stand_in.names[k]], stand_in.X, stand_in.y[:, k]
+    errors = np.empty(len(y))
+    for test in np.arange(len(y)) % 5 == np.arange(5)[:, None]:
+        fold = deepcopy(model)
+        if hasattr(fold, "hyperparameters_"):  # tuning again would cost five times the fit
+            fold.set_params(**fold.hyperparameters_)
+        fold.fit(X[~test], y[~test])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*far outside the training range")
+            errors[test] = np.ravel(fold.predict(X[test])) - y[test]
+    return float(np.sqrt(np.mean(errors**2)) / (y.std() + 1e-12 * np.abs(y).max() + 1e-300))
+
+
+def _refine(stand_in: StandIn, failure: Event, added: int, seed: int) -> None:
+    """Add runs that are near the limit state, likely, and far from the runs so far."""
+    state, generator = LimitState(stand_in, failure), np.random.default_rng(seed)
+    size, count = stand_in.inputs.random_size, stand_in.inputs.interval_size
+    if not state.inputs.random_size:
+        raise ValueError("A failure probability needs a random input.")
+    history: list[Array] = []
+    pools: dict[int, tuple[Array, Array]] = {}
+    while True:
+        margins, probabilities, points = Margins(state, 1e-3), [], []
+        for sense in (-1, 1) if state.inputs.interval_count else (-1,):
+            ranges = margins.side(sense)
+            if sense not in pools:  # the same samples in every round, so that only the fit changes
+                chains = Chains(partial(margins.rough, ranges), generator)
+                pilot = chains.run(1000, state.inputs.random_size)
+                mixture = fitted(pilot.points, np.ones(len(pilot.points)), 60, generator)
+                xi = mixture.draw(8192, generator)
+                pools[sense] = xi, np.exp(mixture.log_weights(xi))
+            xi, weights = pools[sense]
+            g = margins.rough(ranges, xi)
+            probabilities.append(np.mean(weights * (g < 0)))
+            near = np.argsort(np.abs(g))[:400]
+            near = generator.choice(near, 40, replace=False, p=weights[near] / weights[near].sum())
+            points.append(
+                np.c_[
+                    xi[near, :size],
+                    ranges.worst(FullModel(state, xi), near, Goal(0, sense))[:, :count],
+                ]
+            )
+        history.append(np.array(probabilities))
+        settled = len(history) > 2 and np.all(np.ptp(history[-3:], axis=0) <= 0.01 * history[-1])
+        if settled or added <= 0:
+            break
+        xi, t = np.split(np.vstack(points), [size], axis=1)
+        unit = np.ptp(stand_in.X, axis=0) + 1e-300
+        features, known, chosen = stand_in.features(xi, t) / unit, stand_in.X / unit, []
+        for _ in range(min(_ROUND, added)):
+            chosen.append(cdist(features, known).min(axis=1).argmax())
+            known = np.vstack([known, features[chosen[-1]]])
+        _run(stand_in, xi[chosen], t[chosen])
+        added -= len(chosen)
+    change = np.max(np.ptp(history[-3:], axis=0) / (history[-1] + 1e-300))
+    verdict = "settled" if settled else "had not settled"
+    stand_in.notes.append(
+        f"With runs near the limit, the probability {verdict}: it last moved by {change:.1%}."
+    )

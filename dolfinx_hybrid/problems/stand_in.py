@@ -1,0 +1,111 @@
+"""A problem whose outputs are regressions on another's."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._typing import Array
+from ..parameters.inputs import Inputs
+from ..parameters.plain import Plain
+from ..parameters.sources import Distributed, Drawing, Intervals, Numbers, Stack
+from .base import Problem
+
+
+class _Linked(Inputs):
+    """Plain stand-ins for a problem's parameters, which set those too.
+
+    They have the same `xi`. A field with an interval in each cell has a single one, which leads
+    from one of the `patterns` to the other.
+    """
+
+    def __init__(self, real: Inputs, patterns: tuple[Array, Array]):
+        super().__init__([Plain(_source(p), p.name) for p in real.parameters], real.comm)
+        self.real, self._patterns = real, patterns
+
+    def spread(self, t: Array) -> Array:
+        """The real parameters' `t`."""
+        found, (low, high) = np.empty(self.real.interval_size), self._patterns
+        for own, p in zip(self.parameters, self.real.parameters, strict=True):
+            k, s = self.real.columns(p), t[self.columns(own)]
+            found[k] = low[k] + s * (high[k] - low[k]) if p.cellwise else s
+        return found
+
+    def set(self, xi: Array | None, t: Array) -> None:
+        super().set(xi, t)
+        self.real.set(xi, self.spread(t))
+
+    def reset(self) -> None:
+        super().reset()
+        self.real.reset()
+
+
+def _source(p: Any) -> Numbers:
+    if isinstance(p, Drawing):
+        return p.source
+    shares = [Intervals(0, 1, p.title)] * (1 if p.cellwise else p.interval_size)
+    return Stack([*[Distributed(stats.norm(), p.title)] * p.random_size, *shares])
+
+
+class StandIn(Problem):
+    """What `surrogate` returns: a cheap problem, for any analysis. Collective.
+
+    Attributes:
+        original: The problem that it stands for.
+        models: The fitted regressor of each output.
+        error: Each output's cross-validated RMS error, over its standard deviation.
+        X, y: The inputs and outputs of the runs.
+    """
+
+    differentiable = False
+    inputs: _Linked
+
+    def __init__(self, original: Problem, model: Any, patterns: tuple[Array, Array]):
+        self.original, self._model, self.names = original, model, original.names
+        self.inputs = _Linked(original.inputs, patterns)
+        self.X = np.zeros((0, sum(p.entries for p in self.inputs.parameters)))
+        self.y = np.zeros((0, len(self.names)))
+        self.models: dict[str, Any] = {}
+        self.error: dict[str, float] = {}
+        self.notes: list[str] = []
+
+    def features(self, xi: Array, t: Array) -> Array:
+        """The regressors' inputs for rows of coordinates."""
+        values = (self.inputs.values(p, xi, t) for p in self.inputs.parameters)
+        return np.hstack([np.broadcast_to(x, (len(xi), x.shape[1])) for x in values])
+
+    def learn(self, X: Array, y: Array) -> None:
+        """Add runs, and fit all anew."""
+        self.X, self.y = np.vstack([self.X, X]), np.vstack([self.y, y])
+        for name, column in zip(self.names, self.y.T, strict=True):
+            self.models[name] = deepcopy(self._model)
+            self.models[name].fit(self.X, column)
+        # A regressor that draws its own random numbers would differ between the ranks.
+        self.models = self.inputs.comm.bcast(self.models)
+
+    def batch(self, values: Mapping[int, Array], count: int) -> Array:
+        X = np.hstack([values[p.number] for p in self.inputs.parameters])
+        self.solves += count
+        return np.column_stack([np.ravel(model.predict(X)) for model in self.models.values()])
+
+    def solve(self) -> dict[str, float]:
+        """The predictions at the present values of the stand-in's own parameters."""
+        values = {p.number: np.reshape(vars(p)["value"], (1, -1)) for p in self.inputs.parameters}
+        return dict(zip(self.names, self.batch(values, 1)[0].tolist(), strict=True))
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
+        raise NotImplementedError("A regressor has no gradient. Analyses take differences.")
+
+    def describe(self) -> list[str]:
+        errors = ", ".join(f"{name} {error:.2g}" for name, error in self.error.items())
+        return [
+            f"Estimated on a surrogate of {len(self.X)} runs, whose predictions count as solves. "
+            f"Its cross-validated error, over each output's scatter: {errors}.",
+            *self.notes,
+            *self.original.describe(),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(self.describe())

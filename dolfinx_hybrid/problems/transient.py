@@ -1,0 +1,274 @@
+"""Motion in time, from M ü + C u̇ + K u = f(t)."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._checks import positive
+from .._parallel import require_memory, total
+from .._typing import Array
+from ..forms.derivatives import Gradient, combined
+from ..forms.separation import parameters_in
+from .assembly import inputs_of
+from .branches import helpful
+from .dynamics import DynamicProblem
+from .outputs import Output, output_of, require_names
+from .stepping import Stepper
+from .timing import OverTime
+
+_COARSE = 3e-3  # the share of a peak that may lie between two steps
+
+
+class TransientProblem(DynamicProblem):
+    """Peaks and values in time of a linear dynamic model. Collective.
+
+    Args:
+        stiffness, mass: Bilinear UFL forms.
+        u: The Function in which the outputs are written. It is left at the end state.
+        bcs: Dirichlet conditions, of value zero.
+        duration, step: The time span from zero, and the longest time step.
+        outputs: By name: `peak`, `at_time` or `history` of a scalar form, `at` or `maximum`.
+        damping: A bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
+        load: A linear form, or a list of pairs of one and its factor as a function of the time.
+        time: A Constant that stands for the time in the load or the outputs.
+        displacement, velocity: At the start: a callable of x, a Function or a UFL expression.
+        spectral_radius: What is left of the highest frequencies after a step. 1 is Newmark's
+            average acceleration, and less is the generalised-α method.
+        petsc_options: Options for the linear solver.
+    """
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        *,
+        duration: float,
+        step: float,
+        outputs: Mapping[str, OverTime],
+        damping: Any = None,
+        load: Any = (),
+        time: Any = None,
+        displacement: Any = None,
+        velocity: Any = None,
+        spectral_radius: float = 1.0,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        pairs = [(load, lambda _: 1.0)] if isinstance(load, ufl.Form) else list(load)
+        super().__init__(
+            stiffness, mass, u, bcs, damping, [form for form, _ in pairs], petsc_options
+        )
+        steps = int(
+            np.ceil(positive(duration, "duration") / positive(step, "The time step") - 1e-9)
+        )
+        if not 0 <= spectral_radius <= 1:
+            raise ValueError(f"spectral_radius must lie from 0 to 1, not {spectral_radius!r}.")
+        self.times, self._time = np.linspace(0, duration, steps + 1), time
+        if any(self._holds_time(form) for form in self.forms if len(form.arguments()) == 2):
+            raise ValueError("The matrices must not depend on the time. Use a FunctionProblem.")
+        self._factors = [factor for _, factor in pairs]
+        self._stepper = Stepper(duration / steps, spectral_radius, self.options)
+        self._read(outputs)
+        self._initial = [self._compiled(given) for given in (displacement, velocity)]
+        starts = [x for x in (displacement, velocity) if isinstance(x, ufl.core.expr.Expr)]
+        self._starting = parameters_in(*starts)
+        if any(p.cells is not None for p in self._starting):
+            raise ValueError("An initial condition may hold uncertain variables, but no field.")
+        held = [*self.forms, *starts, *(output.form for output in self._watched)]
+        self.inputs = inputs_of(u.function_space.mesh, *held)
+        self._states: list[tuple[Array, Array]] = []
+        self._warned = False
+
+    def _read(self, outputs: Mapping[str, OverTime]) -> None:
+        """Give each name the number of its series, and the signs of its peak or its time."""
+        require_names(outputs)
+        self._watched: list[Output] = []
+        self._sources: dict[str, tuple[int, Any]] = {}
+        end = self.times[-1]
+        for k, (name, given) in enumerate(outputs.items()):
+            if not isinstance(given, OverTime):
+                raise TypeError(
+                    f"Output {name!r} must be dh.peak(...), dh.at_time(...) or dh.history(...)."
+                )
+            if given.time is not None and not 0 <= given.time <= end:
+                raise ValueError(
+                    f"Output {name!r}: the time {given.time:g} is outside 0 to {end:g}."
+                )
+            self._watched.append(output_of(given.output, self.u, f"Output {name!r}"))
+            spaced = end * np.arange(1, given.points + 1) / max(given.points, 1)
+            own = {f"{name}@{t:.6g}": (k, t) for t in spaced}
+            self._sources |= own or {name: (k, given.signs or given.time)}
+        self.names = tuple(self._sources)
+        self.kinked = {name for name, (_, how) in self._sources.items() if isinstance(how, tuple)}
+
+    def _holds_time(self, form: Any) -> bool:
+        return any(constant is self._time for constant in form.constants())
+
+    def _compiled(self, given: Any) -> Any:
+        if isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Function):
+            points = self.unknowns.space.element.interpolation_points
+            return fem.Expression(given, points, comm=self.unknowns.comm)
+        return given
+
+    def _start(self) -> Array:
+        found = np.zeros((2, len(self.unknowns.free)))
+        for row, given in zip(found, self._initial, strict=True):
+            if given is not None:
+                self.u.interpolate(given)
+                row[:] = self.u.x.array[self.unknowns.free]
+        return found
+
+    def _at(self, time: float, d: Array | None = None) -> None:
+        if self._time is not None:
+            self._time.value = time
+        if d is not None:
+            self.u.x.array[:] = self.unknowns.extend(d)
+
+    def _motion(self) -> Iterator[tuple[Array, Array]]:
+        unknowns = self.unknowns
+        fixed = [
+            None if self._holds_time(x.form) else unknowns.restrict(x.assemble())
+            for x in self.loads
+        ]
+
+        def load(time: float) -> Array:
+            self._at(time)
+            found = np.zeros(len(unknowns.free))
+            for item, vector, factor in zip(self.loads, fixed, self._factors, strict=True):
+                found += factor(time) * (
+                    unknowns.restrict(item.assemble()) if vector is None else vector
+                )
+            return found
+
+        d, v = self._start()
+        return self._stepper.forward(d, v, load, len(self.times) - 1)
+
+    def solve(self) -> dict[str, float]:
+        """The outputs at the parameters' present values."""
+        self._stepper.update(
+            self.stiffness.assemble(),
+            self.damping and self.damping.assemble(),
+            self.mass.assemble(),
+        )
+        unknowns, series = self.unknowns, np.zeros((len(self._watched), len(self.times)))
+        # A linear output needs no assembly in each step.
+        slow = [k for k, x in enumerate(self._watched) if not x.linear or self._holds_time(x.form)]
+        rows, self.u.x.array[:] = np.zeros((len(series), len(unknowns.free))), 0
+        for k in (k for k in range(len(series)) if k not in slow):
+            rows[k], series[k] = unknowns.restrict(self._watched[k].load()), self._watched[k].part()
+        with self.options.applied():
+            for n, (d, _) in enumerate(self._motion()):
+                series[:, n] += rows @ d
+                for k in slow:
+                    self._at(self.times[n], d)
+                    series[k, n] = self._watched[k].part()
+        self._at(0.0, d)
+        self.series, self._states = total(unknowns.comm, series), []
+        if not np.isfinite(self.series).all():
+            raise ValueError(
+                "The motion is NaN or infinite. Check the load's factors and the data."
+            )
+        self.solves += 1
+        self.options.warn_of_unused()
+        return {name: self._value(name) for name in self.names}
+
+    def _value(self, name: str) -> float:
+        k, how = self._sources[name]
+        y = self.series[k]
+        if name not in self.kinked:
+            return float(np.interp(how, self.times, y))
+        n = np.max(np.outer(how, y), axis=0).argmax()
+        top, bend = max(sign * y[n] for sign in how), np.diff(y[max(n - 1, 0) : n + 2], 2)
+        if not self._warned and (len(y) < 6 or np.abs(bend).sum() / 8 > _COARSE * np.abs(y).max()):
+            self._warned = True
+            warnings.warn(
+                f"The time step is too coarse for the peak {name!r}. Shorten it.", stacklevel=3
+            )
+        return float(top)
+
+    def branches(self, name: str) -> Array:
+        """On the first rank, the crests of the series and of its negative. Other steps are −∞."""
+        k, signs = self._sources[name]
+        y = np.outer(signs, self.series[k])
+        padded = np.pad(y, ((0, 0), (1, 1)), constant_values=-np.inf)
+        crests = np.where((y >= padded[:, :-2]) & (y > padded[:, 2:]), y, -np.inf).ravel()
+        return crests[: None if self.inputs.comm.rank == 0 else 0]
+
+    def branch_gradient(self, name: str, parameters: Sequence[Any], weights: Array) -> Gradient:
+        k, signs = self._sources[name]
+        return self._gradient(
+            k, signs @ self.inputs.comm.bcast(weights).reshape(len(signs), -1), parameters
+        )
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        if name in self.kinked:
+            return self.branch_gradient(
+                name, parameters, helpful(self.inputs.comm, self.branches(name), sense)
+            )
+        k, time = self._sources[name]
+        return self._gradient(
+            k, np.maximum(1 - np.abs(self.times - time) / self.times[1], 0), parameters
+        )
+
+    def _gradient(self, k: int, weights: Array, parameters: Sequence[Any]) -> Gradient:
+        """That of a weighted sum of a series, by one sweep back in time."""
+        stepper, output = self._stepper, self._watched[k]
+        found: Gradient = {}
+
+        def add(*parts: tuple[float, Gradient]) -> None:
+            found.update(combined((1, found), *parts))
+
+        def source(n: int) -> Array:
+            if not weights[n]:
+                return np.zeros(len(self.unknowns.free))
+            self._at(self.times[n], self._states[n][0])
+            output.aim(0)
+            add((weights[n], output.direct(parameters)))
+            return weights[n] * self.unknowns.restrict(output.load())
+
+        def visit(n: int, z: Array, y: Array) -> None:
+            before, after = np.array(self._states[max(n, 0)]), np.array(self._states[n + 1])
+            (d, v), time = (
+                before + stepper.af * (after - before),
+                max(0.0, (n + stepper.af) * stepper.h),
+            )
+            self._at(time)
+            add(
+                (-1, self.work_slopes(self.stiffness, parameters, z, d)),
+                (-1, self.work_slopes(self.damping, parameters, z, v)),
+                (1, self.work_slopes(self.mass, parameters, y, after[1] - before[1])),
+                *(
+                    (f(time), self.work_slopes(x, parameters, z))
+                    for x, f in zip(self.loads, self._factors, strict=True)
+                ),
+            )
+
+        with self.options.applied():
+            if not self._states:
+                numbers = 2.0 * len(self.times) * len(self.unknowns.free)
+                require_memory(
+                    self.inputs.comm, numbers, "The motion's gradient", "Use a surrogate."
+                )
+                self._states = list(self._motion())
+            by_start = np.array(stepper.backward(source, np.flatnonzero(weights)[-1], visit))
+        for p in (p for p in self._starting if p in parameters):
+            add((1, {p: np.array([[np.sum(by_start * x) for x in self._start_slopes(p)]])}))
+        return found
+
+    def _start_slopes(self, p: Any) -> Iterator[Array]:
+        values = p.value.ravel().copy()
+        for k, size in enumerate(1e-6 * (np.abs(values) + (values == 0))):
+            ends = []
+            for move in (size, -size):
+                p.assign(values + move * (np.arange(len(values)) == k))
+                ends.append(self._start())
+            p.assign(values)
+            yield (ends[0] - ends[1]) / (2 * size)
+
+    def solution(self, name: str) -> Any:
+        return self.u

@@ -1,0 +1,1 @@
+"""Regressors on plain arrays. Nothing here needs DOLFINx or MPI."""

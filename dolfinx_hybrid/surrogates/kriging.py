@@ -1,0 +1,95 @@
+"""Universal Kriging with a Gaussian correlation and a polynomial trend."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import PolynomialFeatures
+
+from .._typing import Array
+from .base import Regressor
+
+_NUGGET = 1e-10
+
+
+class Kriging(Regressor):
+    """Interpolates by a trend plus a process of correlation exp(−Σ θ_k Δx_k²), of likeliest θ.
+
+    Args:
+        trend: The trend's degree. By default it is the highest, up to 2, whose terms are at most a
+            third of the points.
+
+    Attributes:
+        theta_: The θ, for inputs scaled to [−1, 1].
+        residuals_: The leave-one-out error at each distinct training point.
+    """
+
+    least_points = 3
+
+    def __init__(self, trend: int | None = None):
+        self.trend = trend
+
+    def _fit(self, x: Array, y: Array) -> None:
+        _, first, places = np.unique(x.round(9), axis=0, return_index=True, return_inverse=True)
+        order, means = (
+            np.argsort(first),
+            np.bincount(places.ravel(), y) / np.bincount(places.ravel()),
+        )
+        self._x, y, size = x[first[order]], means[order], x.shape[1]
+        terms = [1, size + 1, (size + 1) * (size + 2) // 2]
+        degree = (
+            max(0, sum(3 * k <= len(y) for k in terms) - 1) if self.trend is None else self.trend
+        )
+        self._basis = PolynomialFeatures(degree).fit(self._x)
+        F = self._basis.transform(self._x)
+        if F.shape[1] >= len(y):
+            raise ValueError(
+                f"Kriging: too few points: its trend needs over {F.shape[1]} distinct ones."
+            )
+        starts = np.outer(np.log([0.03, 0.3, 3.0]) - np.log(size), np.ones(size))
+        limits = [(np.log(1e-4), np.log(100))] * size
+        fits = (
+            optimize.minimize(
+                self._deviance, s, (F, y), jac=True, bounds=limits, options={"maxiter": 60}
+            )
+            for s in starts
+        )
+        self.theta_ = np.exp(min(fits, key=lambda fit: fit.fun).x)
+        R = self._correlation(self._x, self.theta_) + _NUGGET * np.eye(len(y))
+        self._system = np.block([[R, F], [F.T, -1e-12 * np.eye(F.shape[1])]])
+        self._factors = linalg.lu_factor(self._system)
+        self._weights = linalg.lu_solve(self._factors, np.r_[y, np.zeros(F.shape[1])])
+        inverse = np.diag(linalg.lu_solve(self._factors, np.eye(len(self._system))))[: len(y)]
+        self.residuals_ = self._unit * self._weights[: len(y)] / np.maximum(inverse, 1e-300)
+        self._variance = max(y @ self._weights[: len(y)], 0) / len(y)
+
+    def _correlation(self, x: Array, theta: Array) -> Array:
+        return np.exp(-cdist(x * np.sqrt(theta), self._x * np.sqrt(theta), "sqeuclidean"))
+
+    def _deviance(self, logarithms: Array, F: Array, y: Array) -> tuple[float, Array]:
+        """n ln s² + ln det R, and its gradient by ln θ."""
+        theta, n = np.exp(logarithms), len(y)
+        R = self._correlation(self._x, theta)
+        whitening = linalg.solve_triangular(
+            np.linalg.cholesky(R + _NUGGET * np.eye(n)), np.eye(n), lower=True
+        )
+        residual = whitening @ (y - F @ np.linalg.lstsq(whitening @ F, whitening @ y)[0])
+        variance, weights = residual @ residual / n + 1e-30, whitening.T @ residual
+        pull = (np.outer(weights, weights) / variance - whitening.T @ whitening) * R
+        slope = 2 * (pull.sum(axis=1) @ self._x**2 - np.sum(self._x * (pull @ self._x), axis=0))
+        return n * np.log(variance) - 2 * np.log(np.diag(whitening)).sum(), theta * slope
+
+    def _links(self, x: Array) -> Array:
+        return np.c_[self._correlation(x, self.theta_), self._basis.transform(x)]
+
+    def _predict(self, x: Array) -> Array:
+        return self._links(x) @ self._weights
+
+    def variance(self, X: Any) -> Array:
+        """The Kriging variance of the prediction at each row of `X`."""
+        if self._constant:
+            return np.zeros(len(X))
+        links = self._links(self._scaled(np.asarray(X, dtype=float))).T
+        explained = np.sum(links * linalg.lu_solve(self._factors, links), axis=0)
+        return self._unit**2 * self._variance * np.maximum(1 - explained, 0)
