@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "results.unitary": ["Unitary"],
+    "analyses.first_passage": ["first_passage"],
+    "problems.random_vibration": ["RandomVibrationProblem"],
+    "problems.harmonic": ["HarmonicProblem"],
     "surrogates.gegenbauer": ["gegenbauer_kernel"],
     "surrogates.chaos": ["PolynomialChaos"],
     "surrogates.kriging": ["Kriging"],
@@ -46,13 +50,15 @@ _MODULES = {
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 _STACK = ("mpi4py", "dolfinx", "basix", "ufl", "petsc4py", "slepc4py")
 
-__all__ = sorted([*_HOME, "structures"])
+__all__ = sorted([*_HOME, "spectra", "structures"])
 
 if TYPE_CHECKING:
+    from . import spectra as spectra
     from . import structures as structures
     from .analyses.bounds import bounds as bounds
     from .analyses.failure.events import above as above
     from .analyses.failure.events import below as below
+    from .analyses.first_passage import first_passage as first_passage
     from .analyses.moments import moments as moments
     from .analyses.reliability import reliability as reliability
     from .analyses.sampling import sample as sample
@@ -69,9 +75,11 @@ if TYPE_CHECKING:
     from .parameters.variables import RandomVariable as RandomVariable
     from .paraview import write as write
     from .problems.function import FunctionProblem as FunctionProblem
+    from .problems.harmonic import HarmonicProblem as HarmonicProblem
     from .problems.modal import ModalProblem as ModalProblem
     from .problems.outputs import at as at
     from .problems.outputs import maximum as maximum
+    from .problems.random_vibration import RandomVibrationProblem as RandomVibrationProblem
     from .problems.static import StaticProblem as StaticProblem
     from .problems.timing import at_time as at_time
     from .problems.timing import history as history
@@ -80,6 +88,7 @@ if TYPE_CHECKING:
     from .results.files import load as load
     from .results.interval import Interval as Interval
     from .results.pbox import PBox as PBox
+    from .results.unitary import Unitary as Unitary
     from .surrogates.chaos import PolynomialChaos as PolynomialChaos
     from .surrogates.gegenbauer import gegenbauer_kernel as gegenbauer_kernel
     from .surrogates.kriging import Kriging as Kriging

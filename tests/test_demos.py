@@ -267,6 +267,46 @@ def test_acoustic_sphere(demo):
     assert_allclose(solved(run["acoustics"](shell, 2.2, False, (2, 0, 0))), 0.271909, rtol=0.01)
 
 
+@pytest.mark.serial
+def test_truss_in_wind(demo):
+    """c0 is that of Muscolino et al. (2014). The rest is from an independent model and its IRSE."""
+    run = demo("truss_in_wind")
+    assert_allclose(run["c0"], 3.517897, atol=5e-7, rtol=0)
+    vertices = [
+        [2.72201e-4, 6.9268e-8, 1.2526e-5, 8.00289e-4, 5.5654e-7, 1.0936e-4],
+        [2.93359e-4, 8.0521e-8, 1.3958e-5, 8.40826e-4, 6.1530e-7, 1.1646e-4],
+    ]
+    series = [
+        [2.71980e-4, 6.9030e-8, 1.2437e-5, 7.99953e-4, 5.5541e-7, 1.0864e-4],
+        [2.93103e-4, 8.0259e-8, 1.3878e-5, 8.40431e-4, 6.1419e-7, 1.1602e-4],
+    ]
+    for result, expected in ((run["attained"], vertices), (run["series"], series)):
+        assert_allclose(ends(result), expected, rtol=1e-3)
+        assert_allclose(ends(result)[:, ::3], np.array(expected)[:, ::3], rtol=1e-5)
+    passage, mean, std = run["passage"], 2.822836e-4, 7.45218e-8**0.5
+    assert_allclose(
+        [*passage.reliability, *passage.at(mean + 4 * std)],
+        [0.3362, 0.7130, 0.8221, 0.9569],
+        atol=3e-3,
+    )
+    assert_allclose(list(run["first_order"].reliability), [0.3477, 0.7363], atol=3e-3)
+    assert_allclose((np.array([*passage.fractile(0.95)]) - mean) / std, [3.9651, 4.3502], atol=3e-3)
+    governing = [11.85, 8.64, 11.46, 1.69, 0.74, 1.32, 0.05, 0.07, 0.03]
+    assert_allclose(passage.importance["bar"][:9], governing, atol=0.02)
+
+
+@pytest.mark.serial
+def test_plate_under_noise(demo):
+    """Only the first mode lies below the cut-off, and its variance has a closed form."""
+    run = demo("plate_under_noise")
+    squares = 4 * pi**4 * np.array([74e9, 66e9]) * 0.005**2 / (12 * 0.91 * 2700)
+    gain = 16 / (pi**2 * 2700 * 0.005)
+    assert_allclose(
+        list(run["result"]["middle.variance"]), 10 * pi * gain**2 / (12 * squares), rtol=0.01
+    )
+    assert_allclose(run["envelope"]["middle@24"].upper, gain / (6 * 48 * pi), rtol=0.01)
+
+
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._checks import one_of
 from .._progress import progress
 from .._typing import Array
 from ..problems.base import Problem, Study
@@ -19,12 +20,21 @@ _SOLVER_ERROR = 1e-5
 type Found = tuple[dict[str, Bound], dict[Goal, Array]]
 
 
-def bounds(problem: Problem) -> Bounds:
+def bounds(problem: Problem, method: str = "auto") -> Bounds:
     """The range of each output over the intervals, with random inputs at their means. Collective.
 
     Where the problem is proven monotone, two solves give the exact range. Otherwise a gradient
     search gives values that the model attains, and a proof, where one applies, encloses them.
+    For a random vibration, `method="irse"` gives the estimate of the explicit series instead.
     """
+    if one_of(method, ("auto", "irse"), "method") == "irse":
+        with analysing(problem):
+            before, ends = problem.solves, problem.explicit_bounds()
+        outputs = {
+            name: Bound(float(a), float(b), None, estimated=True) for name, (a, b) in ends.items()
+        }
+        note = "Estimated by a truncated series, which does not enclose the true range."
+        return Bounds(outputs=outputs, method=method, solves=problem.solves - before, notes=(note,))
     with analysing(problem):
         before, inputs = problem.solves, problem.inputs
         model, study = FullModel(problem, None), problem.study(None)
@@ -34,7 +44,7 @@ def bounds(problem: Problem) -> Bounds:
             notes = ["Exact: every output is proven monotone in every interval."]
         else:
             method, (outputs, worst) = "search", _searched(model, study)
-            notes = ["Attained: the true range holds lower and upper, and lies within outer."]
+            notes = ["Attained: the true range holds lower and upper, and lies within any outer."]
             if any(bound.outer is None for bound in outputs.values()):
                 notes.append(f"Where outer is none there is no proof: {study.obstacle}.")
         if problem.original:

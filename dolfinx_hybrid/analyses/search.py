@@ -66,7 +66,11 @@ class Search(Records):
         self._near[inputs.scalar] = 0.125
         self._slopes = np.zeros((count, 2, len(inputs.scalar)))
         self._widths = np.zeros(count)  # of each range, to first order
-        self._survey = self._surveyed(watched or count) if few or len(inputs.scalar) else []
+        self._survey = (
+            self._surveyed(watched or count)
+            if few or len(inputs.scalar) or self.problem.resonant
+            else []
+        )
 
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
@@ -90,6 +94,10 @@ class Search(Records):
             survey.append((t, self.evaluate(ONE, t)[0][0]))
             for output in range(watched if len(inputs.scalar) else 0):
                 self.evaluate(ONE, t, output)
+        if self.problem.resonant:  # from the softest to the stiffest model, past every resonance
+            for t in self._sweeps():
+                survey.append((t, self.evaluate(ONE, t)[0][0]))
+                self.scanned.append(t[0])
         if self._model.effort and 2**count <= 2 * self._model.effort:
             corners = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[
                 :, inputs.numbering
@@ -97,6 +105,15 @@ class Search(Records):
             survey += [(t, self.evaluate(ONE, t)[0][0]) for t in corners[:, None]]
             self.scanned += list(corners) if count <= 3 else []
         return survey
+
+    def _sweeps(self) -> Array:
+        """Points along the diagonal, and along each parameter's intervals with the rest held."""
+        inputs = self._inputs
+        lines = np.full((1 + min(len(inputs.with_intervals), 4), 17, inputs.interval_size), 0.5)
+        lines[0] = steps = np.linspace(0, 1, 17)[:, None]
+        for line, p in zip(lines[1:], inputs.with_intervals, strict=False):
+            line[:, inputs.columns(p)] = steps
+        return np.concatenate(lines[: 1 if len(lines) == 2 else None])[:, None]
 
     def _explore(self, goal: Goal) -> Array:
         """The best point that DIRECT, a global search that needs no gradients, comes upon."""

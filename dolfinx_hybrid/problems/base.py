@@ -106,6 +106,7 @@ class Problem(ABC):
         names: The outputs.
         kinked: Those that are the greatest of many smooth values, such as a peak stress.
         differentiable: Whether it has `gradient`. If not, it has `batch`.
+        resonant: Whether outputs have narrow hills, which a survey of a few points would miss.
         original: For a surrogate, the problem that it stands for.
         solves: The number of solves so far.
     """
@@ -114,6 +115,7 @@ class Problem(ABC):
     names: tuple[str, ...]
     kinked: Collection[str] = ()
     differentiable = True
+    resonant = False
     original: Any = None
     solves = 0
 
@@ -155,6 +157,10 @@ class Problem(ABC):
     ) -> dict[Any, Array]:
         """Like `gradient`, for a weighted sum of the branches."""
         raise NotImplementedError
+
+    def explicit_bounds(self) -> dict[str, tuple[float, float]]:
+        """Each output's range as the explicit series IRSE estimates it."""
+        raise ValueError("method='irse' is for a RandomVibrationProblem. Use the default method.")
 
     def study(self, xi: Array | None) -> Study:
         """Examine the problem for the samples `xi`, or at the means, and refuse faulty values."""

@@ -90,7 +90,7 @@ class ByOutput[T](Result, Mapping[str, T]):
 
     def _model(self) -> Any:
         if self.cases is None:
-            raise RuntimeError("A result read from a file has no model. Run the analysis again.")
+            raise RuntimeError("This result has no model: it is an estimate, or came from a file.")
         return self.cases
 
     def _realize(self, name: str, side: str, index: int | None = None) -> None:

@@ -17,12 +17,14 @@ class Bound:
         lower, upper: Values that the model attains, so the true range contains them.
         outer: A proven enclosure of the true range, or None where no proof applies.
         converged: False if a search ended on its iteration limit.
+        estimated: Whether `lower` and `upper` are mere estimates, which no point need attain.
     """
 
     lower: float
     upper: float
     outer: Interval | None
     converged: bool = True
+    estimated: bool = False
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.lower, self.upper))
@@ -44,8 +46,8 @@ class Bound:
     @property
     def status(self) -> str:
         """How far the range can be trusted, in words."""
-        if self.exact:
-            return "exact"
+        if self.exact or self.estimated:
+            return "exact" if self.exact else "estimated"
         status = "attained, no proof" if self.outer is None else "attained, outer proven"
         return status if self.converged else f"{status}, not converged (iteration limit)"
 

@@ -30,6 +30,8 @@ _STORED = {
     "Bounds": "bounds",
     "PBox": "pbox",
     "Samples": "pbox",
+    "Crossings": "passage",
+    "FirstPassage": "passage",
     "Moment": "moments",
     "Moments": "moments",
     "Envelope": "moments",

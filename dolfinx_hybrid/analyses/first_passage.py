@@ -1,0 +1,157 @@
+"""The range of the chance that a random vibration stays below a barrier."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import one_of, positive
+from .._parallel import everywhere
+from .._typing import Array
+from ..results.passage import Crossings, FirstPassage
+from .ascent import Goal, climb
+from .full_model import ONE, Objective, analysing
+from .search import Search
+
+
+def first_passage(
+    problem: Any,
+    name: str,
+    barrier: float,
+    duration: float,
+    *,
+    two_sided: bool = False,
+    crossings: str = "poisson",
+    method: str = "auto",
+) -> FirstPassage:
+    """The range of the reliability, with random parameters at their means. Collective.
+
+    Args:
+        problem: A `RandomVibrationProblem`.
+        name: One of the names in its `outputs`.
+        barrier: The level to stay below, or with `two_sided` the magnitude.
+        duration: The time for which to stay.
+        crossings: "poisson" takes them as independent. "vanmarcke" corrects for their clumping.
+        method: "auto" gives values that a gradient search attains. "irse" gives first-order
+            estimates by the explicit series.
+    """
+    if not hasattr(problem, "state_gradient"):
+        raise TypeError(
+            "first_passage takes a RandomVibrationProblem. For a transient peak, use reliability."
+        )
+    if not np.isfinite(barrier):
+        raise ValueError(f"barrier must be a finite number, not {barrier!r}.")
+    clumped = one_of(crossings, ("poisson", "vanmarcke"), "crossings") == "vanmarcke"
+    rule = Crossings(positive(duration, "duration"), bool(two_sided), clumped)
+    one_of(method, ("auto", "irse"), "method")
+    with analysing(problem):
+        before, inputs = problem.solves, problem.inputs
+        problem.study(None)
+        model, middle, deviations = (
+            _Risk(problem, name, rule, float(barrier)),
+            inputs.midpoint[None],
+            None,
+        )
+        slope = model.evaluate(ONE, middle, 0)[1][0]
+        nominal = model.states[0]
+        # L = exp(−count), so |∂L|/L is the count times the slope of its logarithm.
+        shares = (
+            50
+            * np.exp(rule.log_count(nominal, barrier))
+            * np.abs(slope)
+            * (rule.clearance(nominal, barrier) > 0)
+        )
+        if method == "irse":
+            problem.explicit_states()  # refuses what the series cannot do
+            parts = [
+                inputs.pullback(
+                    None, middle, problem.state_gradient(name, w, inputs.with_intervals)
+                )
+                for w in np.eye(4)
+            ]
+            deviations = np.vstack(
+                [
+                    inputs.sum(np.vstack(parts) * (inputs.numbering == i)) / 2
+                    for i in range(inputs.interval_count)
+                ]
+                or [np.zeros(4)]
+            )
+            moves = np.sign(deviations @ rule.slopes(nominal, barrier)) @ deviations
+            states, notes = (
+                [nominal, nominal - moves, nominal + moves],
+                ["Estimated to first order: this does not enclose the true range."],
+            )
+        else:
+            notes = [
+                "Attained by a search, and not proven. The crossing formula is itself an estimate."
+            ]
+            if inputs.interval_count and not _search(model):
+                notes.append("A search ended on its iteration limit.")
+            states = model.states
+        importance = {p.name: _summed(inputs, p, shares) for p in inputs.with_intervals}
+    if inputs.random_size:
+        notes.append("Random parameters are at their means.")
+    return FirstPassage(
+        method="irse" if method == "irse" else "search",
+        solves=problem.solves - before,
+        notes=tuple(notes),
+        name=name,
+        barrier=float(barrier),
+        crossings=rule,
+        importance=importance,
+        states=np.array(states),
+        deviations=deviations,
+    )
+
+
+def _summed(inputs: Any, p: Any, shares: Array) -> Any:
+    if p.cellwise:
+        return float(inputs.comm.allreduce(shares[inputs.columns(p)][: p.cells.owned].sum()))
+    own = shares[inputs.columns(p)]
+    return own if len(own) > 1 else float(own[0])
+
+
+def _search(model: "_Risk") -> bool:
+    """Find the worst cases at the barrier, and go on from them at a low and a high fractile."""
+    search = Search(model, 1e-6)
+    peaks = {goal: search.peaks(goal)[0] for goal in (Goal(0, -1), Goal(0, 1))}
+    for p in (0.05, 0.99):
+        model.barrier = model.rule.fractile(model.states[0], p)
+        for goal, peak in peaks.items():
+            climb(model, model.problem.inputs, ONE, peak.t, goal, (1e-4, 0.0))
+    return all(peak.settled[0] for peak in peaks.values())
+
+
+class _Risk(Objective):
+    """The logarithm of the expected crossings, which unlike the reliability never levels off."""
+
+    names = ("risk",)
+
+    def __init__(self, problem: Any, name: str, rule: Crossings, barrier: float):
+        self.problem = self._problem = problem
+        self._name, self.rule, self.barrier = name, rule, barrier
+        self.states: list[Array] = []
+        self._t = np.full(problem.inputs.interval_size + 1, np.nan)
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        problem, inputs = self._problem, self.problem.inputs
+        if not everywhere(inputs.comm, np.array_equal(t[0], self._t)):
+            inputs.set(None, t[0])
+            problem.solve()
+            self._t, self.states = t[0].copy(), [*self.states, problem.state(self._name)]
+        state = self.states[-1]
+        risk, weights = (
+            self.rule.log_count(state, self.barrier),
+            self.rule.slopes(state, self.barrier),
+        )
+        if (beta := self.rule.clearance(state, self.barrier)) <= 0:  # certain failure: seek safety
+            side = np.sign(state[0]) if self.rule.two_sided else 1
+            risk, weights = (
+                1e3 - beta,
+                np.array([side / np.sqrt(state[1]), beta / (2 * state[1]), 0, 0]),
+            )
+        if output is None:
+            return np.full((1, 1), risk), np.empty((1, 0))
+        gradient = problem.state_gradient(self._name, weights, inputs.with_intervals)
+        return np.full((1, 1), risk), inputs.pullback(None, t, gradient)

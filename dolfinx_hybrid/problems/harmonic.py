@@ -1,0 +1,68 @@
+"""The steady response to a harmonic load."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..forms.derivatives import Gradient
+from .ritz import SpectralProblem
+
+
+class HarmonicProblem(SpectralProblem):
+    """The amplitudes of linear outputs under load · cos(2πft), each named "name@f". Collective.
+
+    Args:
+        stiffness, mass: Symmetric bilinear UFL forms.
+        u: The Function in which the outputs are written.
+        bcs: Dirichlet conditions, of value zero.
+        damping: A bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
+        load: The linear form of the load's amplitude.
+        frequencies: The f, in Hz.
+        outputs: By name: scalar forms or `at`, linear in `u`.
+        petsc_options: Options for the linear solver of the stiffness.
+    """
+
+    resonant = True
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        *,
+        damping: Any,
+        load: Any,
+        frequencies: Any,
+        outputs: Mapping[str, Any],
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        self.frequencies = np.unique(np.asarray(frequencies, dtype=float))
+        if not (
+            len(self.frequencies)
+            and np.isfinite(self.frequencies).all()
+            and self.frequencies[0] >= 0
+        ):
+            raise ValueError(f"frequencies must be finite and not negative: {frequencies!r}.")
+        super().__init__(stiffness, mass, u, bcs, damping, [load], outputs, petsc_options)
+        self.names = tuple(f"{name}@{f:.10g}" for name in self.outputs for f in self.frequencies)
+        self._omegas = 2 * np.pi * self.frequencies
+
+    def _amplitudes(self) -> Array:
+        self.response = self.transfer(self._omegas)[..., 0].T
+        return np.abs(self.response).ravel()
+
+    def solve(self) -> dict[str, float]:
+        """The amplitudes. `response` keeps them as complex numbers, one row an output."""
+        self._converge(self._amplitudes)
+        return dict(zip(self.names, np.abs(self.response).ravel().tolist(), strict=True))
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        k, j = divmod(self.names.index(name), len(self._omegas))
+        phase = np.exp(-1j * np.angle(self.response[k, j]))
+        return self.transfer_gradient(k, self._omegas[[j]], np.full((1, 1), phase), parameters)
+
+    def _telling_frequency(self) -> float:
+        return float(self._omegas[-1])

@@ -1,0 +1,126 @@
+"""The stationary response to Gaussian loads with a cross-spectrum."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..forms.derivatives import Gradient, combined
+from .irse import irse
+from .ritz import SpectralProblem
+from .spectral_integral import Integrator
+
+_STATISTICS = {"mean": 0, "variance": 1, "velocity_variance": 3}  # among μ, λ0, λ1 and λ2
+
+
+class RandomVibrationProblem(SpectralProblem):
+    """For each output: "name.mean", "name.variance" and "name.velocity_variance". Collective.
+
+    Args:
+        stiffness, mass: Symmetric bilinear UFL forms.
+        u: The Function in which the outputs are written.
+        bcs: Dirichlet conditions, of value zero.
+        damping: The pair (c0, c1) of C = c0·M + c1·K, or a bilinear form.
+        loads: The linear forms of a unit amplitude of each random load.
+        spectrum: G(ω), the one-sided cross-spectrum of the amplitudes, with ω in rad/s. G_ij is
+            the expectation of X_i times the conjugate of X_j, for loads Re X exp(iωt).
+        mean_load: The linear form of the mean load.
+        outputs: By name: scalar forms or `at`, linear in `u`.
+        petsc_options: Options for the linear solver of the stiffness.
+    """
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        damping: Any = None,
+        loads: Sequence[Any] = (),
+        spectrum: Callable[[float], Any] | None = None,
+        mean_load: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        if not isinstance(loads, Sequence) or not loads or spectrum is None:
+            raise ValueError("Give loads, as a list of linear forms, and their spectrum.")
+        forms = [*loads, *([] if mean_load is None else [mean_load])]
+        super().__init__(stiffness, mass, u, bcs, damping, forms, outputs, petsc_options)
+        self.names = tuple(f"{name}.{key}" for name in self.outputs for key in _STATISTICS)
+        self.random_loads = len(loads)
+        self.integrator = Integrator(spectrum, len(loads), self.inputs.comm)
+
+    def _random(self, omegas: Array) -> Array:
+        return self.transfer(omegas)[..., : self.random_loads]
+
+    def _integrated(self) -> Array:
+        moments = self.integrator.moments(self._random, self.poles())
+        means = self.offsets + (self.gauges.T @ self.forces[:, self.random_loads :]).sum(axis=1)
+        self._states = np.c_[means, moments]
+        return moments
+
+    def solve(self) -> dict[str, float]:
+        """The statistics at the parameters' present values."""
+        self._converge(self._integrated)
+        return dict(zip(self.names, self._states[:, [0, 1, 3]].ravel().tolist(), strict=True))
+
+    def _place(self, name: str) -> int:
+        if name not in self.outputs:
+            raise ValueError(f"Unknown output {name!r}. The outputs are {', '.join(self.outputs)}.")
+        return list(self.outputs).index(name)
+
+    def state(self, name: str) -> Array:
+        """An output's mean, and its spectral moments λ0, λ1 and λ2, at the last solve."""
+        return self._states[self._place(name)].copy()
+
+    def response_spectrum(self, name: str, omegas: Any) -> Array:
+        """An output's one-sided spectrum at some ω, at the last solve. Collective."""
+        omegas = np.atleast_1d(np.asarray(omegas, dtype=float))
+        h = self._random(omegas)[:, [self._place(name)]]
+        return np.sum((h @ self.integrator.matrices(omegas)) * h.conj(), axis=(1, 2)).real
+
+    def state_gradient(self, name: str, weights: Array, parameters: Sequence[Any]) -> Gradient:
+        """The derivatives of a weighted sum of `state`."""
+        k, rule, count = self._place(name), self.integrator, self.random_loads
+        factors = 2 * rule.weights * np.polynomial.polynomial.polyval(rule.omegas, weights[1:])
+        pulls = np.zeros((len(factors) + 1, len(self.loads)), dtype=complex)
+        pulls[:-1, :count] = (
+            factors[:, None]
+            * (rule.densities @ self._random(rule.omegas)[:, k, :, None].conj())[..., 0]
+        )
+        pulls[-1, count:] = weights[0]  # the mean is the response at no frequency
+        offset = self.direct(k, np.zeros(len(self.unknowns.free)), parameters)
+        return combined(
+            (1, self.transfer_gradient(k, np.r_[rule.omegas, 0], pulls, parameters)),
+            (weights[0], offset),
+        )
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        name, statistic = name.rsplit(".", 1)
+        return self.state_gradient(name, np.eye(4)[_STATISTICS[statistic]], parameters)
+
+    def explicit_states(self) -> dict[str, tuple[Array, Array]]:
+        """By IRSE, the middle of each output's `state`, and each interval's deviation of it."""
+        return dict(zip(self.outputs, zip(*irse(self), strict=True), strict=True))
+
+    def explicit_bounds(self) -> dict[str, tuple[float, float]]:
+        return {
+            f"{name}.{key}": (middle[j] - radius[j], middle[j] + radius[j])
+            for name, (middle, deviations) in self.explicit_states().items()
+            for radius in [np.abs(deviations).sum(axis=0)]
+            for key, j in _STATISTICS.items()
+        }
+
+    def _telling_frequency(self) -> float:
+        """That below which lies nine tenths of the first output's velocity variance."""
+        rule, order = self.integrator, np.argsort(self.integrator.omegas)
+        h = self._random(rule.omegas)
+        power = (
+            rule.weights
+            * rule.omegas**2
+            * np.sum((h @ rule.densities) * h.conj(), axis=2)[:, 0].real
+        )
+        summed = np.cumsum(power[order])
+        return float(rule.omegas[order][summed.searchsorted(0.9 * summed[-1])])
