@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "analyses.ensemble": ["Ensemble"],
     "results.unitary": ["Unitary"],
     "analyses.first_passage": ["first_passage"],
     "problems.random_vibration": ["RandomVibrationProblem"],
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from . import spectra as spectra
     from . import structures as structures
     from .analyses.bounds import bounds as bounds
+    from .analyses.ensemble import Ensemble as Ensemble
     from .analyses.failure.events import above as above
     from .analyses.failure.events import below as below
     from .analyses.first_passage import first_passage as first_passage

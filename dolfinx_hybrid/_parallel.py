@@ -57,11 +57,12 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
         return
-    shared = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
+    shared = comm.bcast(portable(error) if error and comm.rank == first else None, root=first)
     raise error if error and comm.rank == first else shared
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: Exception) -> Exception:
+    """The error in a form that can be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

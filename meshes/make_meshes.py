@@ -31,8 +31,20 @@ def l_shaped_plate(n=40):
     return mesh.create_mesh(MPI.COMM_SELF, cells.reshape(-1, 3), element, x[used])
 
 
+def bracket():
+    """An angle of tetrahedra: one leg lies on the wall x = 0, and the other stands out from it."""
+    box = mesh.create_box(MPI.COMM_SELF, [(0, 0, 0), (0.24, 0.08, 0.16)], (12, 4, 8))
+    x, cells = box.geometry.x, box.geometry.dofmaps[0]
+    middles = x[cells].mean(axis=1)
+    used, cells = np.unique(
+        cells[(middles[:, 0] < 0.04) | (middles[:, 2] > 0.12)], return_inverse=True
+    )
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    return mesh.create_mesh(MPI.COMM_SELF, cells.reshape(-1, 4), element, x[used])
+
+
 if __name__ == "__main__":
-    for make in (cantilever_plate, l_shaped_plate):
+    for make in (cantilever_plate, l_shaped_plate, bracket):
         path = HERE / f"{make.__name__}.xdmf"
         with io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
             file.write_mesh(make())

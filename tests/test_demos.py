@@ -307,6 +307,16 @@ def test_plate_under_noise(demo):
     assert_allclose(run["envelope"]["middle@24"].upper, gain / (6 * 48 * pi), rtol=0.01)
 
 
+@pytest.mark.paired
+def test_bracket(demo, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["bracket.py", "--samples", "64", "--ranks-per-model", "1"])
+    run = demo("bracket")
+    found = ends(run["result"])
+    assert_allclose(found[1] / found[0], np.sqrt(8000 / 7700))
+    run["result"].realize("f1", "lower", 5)
+    assert_allclose(found[0, 5], solved(run["problem"]), rtol=1e-3)
+
+
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]

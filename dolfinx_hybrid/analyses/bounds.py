@@ -10,7 +10,8 @@ from ..results.bounds import Bound, Bounds
 from ..results.interval import Interval
 from .ascent import Goal
 from .cases import WorstCases
-from .full_model import ONE, FullModel, analysing
+from .full_model import ONE, FullModel
+from .running import analysing
 from .search import Search, goals
 
 # A proof and a solve may disagree by this share of the output through round-off alone.
@@ -35,11 +36,12 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
         }
         note = "Estimated by a truncated series, which does not enclose the true range."
         return Bounds(outputs=outputs, method=method, solves=problem.solves - before, notes=(note,))
-    with analysing(problem):
+    with analysing(problem) as run:
         before, inputs = problem.solves, problem.inputs
         model, study = FullModel(problem, None), problem.study(None)
         extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
         if extremes:
+            del study  # it holds every cell's matrices, and the solves need the room
             method, (outputs, worst) = "monotone", _at_extremes(model, extremes)
             notes = ["Exact: every output is proven monotone in every interval."]
         else:
@@ -54,6 +56,7 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
         method=method,
         solves=problem.solves - before,
         notes=tuple(notes),
+        timings=run.timings,
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
     )
 

@@ -12,8 +12,8 @@ from ..results.files import PathLike
 from ..results.moments import Distributions, Envelope
 from .ascent import Goal
 from .draws import standard_normal
-from .full_model import analysing
 from .responses import Responses
+from .running import analysing
 
 type Finder = Callable[[Goal, int], tuple[Array | None, Array]]
 

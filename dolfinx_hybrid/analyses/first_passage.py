@@ -9,7 +9,8 @@ from .._parallel import everywhere
 from .._typing import Array
 from ..results.passage import Crossings, FirstPassage
 from .ascent import Goal, climb
-from .full_model import ONE, Objective, analysing
+from .full_model import ONE, Objective
+from .running import analysing
 from .search import Search
 
 
@@ -43,7 +44,7 @@ def first_passage(
     clumped = one_of(crossings, ("poisson", "vanmarcke"), "crossings") == "vanmarcke"
     rule = Crossings(positive(duration, "duration"), bool(two_sided), clumped)
     one_of(method, ("auto", "irse"), "method")
-    with analysing(problem):
+    with analysing(problem) as run:
         before, inputs = problem.solves, problem.inputs
         problem.study(None)
         model, middle, deviations = (
@@ -94,6 +95,7 @@ def first_passage(
         method="irse" if method == "irse" else "search",
         solves=problem.solves - before,
         notes=tuple(notes),
+        timings=run.timings,
         name=name,
         barrier=float(barrier),
         crossings=rule,

@@ -1,31 +1,16 @@
 """A problem's full solves, as a model for many samples."""
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .._parallel import chunks, everywhere, limited_threads
+from .._parallel import chunks, everywhere
 from .._typing import Array
 from ..parameters.inputs import Inputs
 from ..problems.base import Model, Problem
 
 ONE = np.zeros(1, dtype=int)  # the rows of a model that has one sample
 _STEP = 1e-5
-
-
-@contextmanager
-def analysing(problem: Problem) -> Iterator[None]:
-    """Run an analysis, and put the nominal values back however it ends."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"Expected a problem, such as a ModalProblem, not {type(problem).__name__}."
-        )
-    try:
-        with limited_threads():
-            yield
-    finally:
-        problem.reset()
 
 
 class Objective(Model):

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from .._parallel import require_memory
 from .._progress import progress
 from .._typing import Array
 from ..problems.base import Problem
+from ..results.files import PathLike
 from ..results.interval import Interval
 from ..results.moments import Moment, Moments
 from ..results.pbox import PBox
 from .ascent import Goal, climb
 from .cases import CriticalCases
 from .draws import standard_normal
-from .full_model import ONE, analysing
+from .ensemble import Ensemble
+from .full_model import ONE
 from .perturbation import FirstOrder, SecondOrder
 from .quadrature import node_count, quadrature
 from .responses import Responses
+from .running import analysing
 from .search import Records, Search, goals
 from .statistics import Integrated, Statistics
 
@@ -39,7 +43,13 @@ type Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
 
 
 def moments(
-    problem: Problem, method: str = "perturbation", order: int = 1, **options: Any
+    problem: Problem,
+    method: str = "perturbation",
+    order: int = 1,
+    *,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
+    **options: Any,
 ) -> Moments:
     """The range of each output's mean and standard deviation, and of covariances. Collective.
 
@@ -51,6 +61,8 @@ def moments(
             Gaussian quadrature. Both search the intervals. "sampling" is the plain double loop.
             "pod-kriging" interpolates whole samples between a few interval points.
         order: That of the perturbation, 1 or 2, or the least order of the chaos.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
         **options: `tolerance` (1e-5) is the change at which the chaos stops raising its order,
             and the error allowed in a reduced model. The double loop takes `samples` (1024)
             random samples, by `rule` and `seed`, at each of `points` (32) interval points.
@@ -62,7 +74,12 @@ def moments(
         raise TypeError(f"The method {method!r} has no option {unknown[0]!r}.")
     if order > {"perturbation": 2, "chaos": order}.get(method, 1):
         raise ValueError(f"The method {method!r} has no order {order}. Use method='chaos'.")
-    with analysing(problem):
+    settings = {
+        "method": method,
+        "seed": options.get("seed", 0),
+        "tolerance": options.get("tolerance"),
+    }
+    with analysing(problem, ensemble, checkpoint, analysis="moments", **settings) as run:
         before = problem.solves
         boxes: dict[str, PBox] = {}
         if method == "perturbation":
@@ -74,7 +91,10 @@ def moments(
         else:
             (model, records, notes), boxes = _pod_kriging(problem, **options)
         notes += problem.describe()
-        return _result(model, records, method, problem.solves - before, notes, boxes)
+        found = _result(model, records, method, problem.solves - before, notes, boxes)
+    return replace(
+        found, timings=run.timings, seed=settings["seed"] if "seed" in _OPTIONS[method] else None
+    )
 
 
 def _searched(
@@ -200,8 +220,9 @@ def _double_loop(
     inputs, count = problem.inputs, problem.inputs.interval_count
     model = _sampled(problem, samples, seed, rule, positive(tolerance, "tolerance"))
     whole_number(points, "points")
-    corners = itertools.product((0, 1), repeat=count) if count <= 6 else [[0] * count, [1] * count]
-    design = np.array(list(corners), dtype=float)[:, inputs.numbering]
+    design = np.outer([0, 1], np.ones(inputs.interval_size))
+    if count <= 6:
+        design = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[:, inputs.numbering]
     if count > 1000:  # Halton points have no merit in so many dimensions
         design = np.vstack([design, inputs.scattered(points)])
     elif count:

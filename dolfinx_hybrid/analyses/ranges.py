@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._parallel import chunks, everywhere
+from .._parallel import everywhere
 from .._typing import Array
 from ..problems.base import Model, Problem, Study
 from .ascent import Goal, Peaks, climb, polish
@@ -39,6 +39,7 @@ class SampleRanges:
 
     def __init__(self, problem: Problem, study: Study, tolerance: float):
         self._inputs = inputs = problem.inputs
+        self.outputs = len(problem.names)
         self.goals = goals(len(problem.names))
         self.patterns: list[Array] = []
         self.unsettled = 0
@@ -48,7 +49,8 @@ class SampleRanges:
         self._kinked = [name in problem.kinked for name in problem.names]
         extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
         self.exact = extremes is not None
-        self.monotone = self.exact and inputs.interval_count > 0 and not isinstance(study, Pinned)
+        self._pinned = isinstance(study, Pinned)
+        self.monotone = self.exact and inputs.interval_count > 0 and not self._pinned
         if extremes:
             self._starts = {goal: [self._place(extremes[goal.sense > 0])] for goal in self.goals}
             return
@@ -96,17 +98,20 @@ class SampleRanges:
             points.append(climb(full, self._inputs, row, t, goal, (0.0, self._accuracy)).t)
         return np.vstack([full.evaluate(row, t)[0] for t in points])
 
-    def batches(self, rows: Array, model: Model) -> list[Array]:
-        """Cut the rows so that the searches of a batch fit in memory."""
+    def batch(self, model: Model) -> int:
+        """How many samples to search at once, so that they fit in memory."""
         if not model.batched:
-            return list(rows[:, None])
+            return 1
         size = max(self._inputs.comm.allgather(self._inputs.widest)) if self.searches else 0
-        return [
-            rows[part]
-            for part in chunks(
-                len(rows), max(size, 2**8 if isinstance(model, FullModel) else 2**13), 2**22
-            )
-        ]
+        return max(1, 2**22 // max(size, 2**8 if isinstance(model, FullModel) else 2**13))
+
+    def identity(self) -> str:
+        """What this search does to a sample, in words that ignore the partition."""
+        goals = [(goal.output, goal.sense, goal in self.frozen) for goal in self.goals]
+        if not self._pinned:
+            return str(goals)
+        marks = self._inputs.sum(self.patterns[0] * self._inputs.scattered(2))
+        return f"{goals} at {marks[0]:.10g}, {marks[1]:.10g}"
 
     def __call__(self, model: Model, rows: Array) -> Array:
         """Lower and upper values, of shape (2, samples, outputs)."""

@@ -1,15 +1,17 @@
 """Train a reduced model, run all samples on it, and check it against the full one."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._progress import progress
 from .._typing import Array
 from ..problems.base import Model, NotReducible, ReducedModel
 from .ascent import Goal
+from .checkpoint import keys_of
 from .full_model import FullModel
 from .ranges import SampleRanges
+from .running import current
 
 _BATCH = 16  # samples in one round of training
 _TRAINING_ROUNDS = 25
@@ -26,14 +28,25 @@ class Checked:
     model: Model
 
 
-def all_ranges(model: Model, ranges: SampleRanges, samples: int, description: str) -> Array:
+def all_ranges(model: Model, ranges: SampleRanges, xi: Array, title: str) -> Array:
     """Lower and upper values of every sample, of shape (2, samples, outputs)."""
-    ranges.unsettled, found = 0, []
-    with progress(samples, description) as bar:
-        for rows in ranges.batches(np.arange(samples), model):
-            found.append(ranges(model, rows))
-            bar.update(len(rows))
-    return np.concatenate(found, axis=1)
+
+    def work(rows: Array) -> Array:
+        ranges.unsettled = 0
+        values = np.hstack(list(ranges(model, rows)))
+        doubt = model.doubt[rows] if isinstance(model, ReducedModel) else np.zeros(len(rows))
+        return np.c_[values, doubt, ranges.unsettled * (rows == rows[0])]
+
+    run, context = current(), title
+    if run.checkpoint:
+        context += ranges.identity()
+        if isinstance(model, ReducedModel):  # another basis gives other values
+            context += f"{model.size} {keys_of(title, xi).sum()}"
+    found = run.mapped(work, xi, 2 * ranges.outputs + 2, ranges.batch(model), context, title)
+    ranges.unsettled = int(found[:, -1].sum())
+    if isinstance(model, ReducedModel):
+        model.doubt = found[:, -2].copy()
+    return np.array(np.split(found[:, :-2], 2, axis=1))
 
 
 def checked_ranges(
@@ -44,12 +57,20 @@ def checked_ranges(
     Raises:
         NotReducible: If they stay above it.
     """
+    with current().stage("checks"):
+        return _checked_ranges(model, full, ranges, xi, tolerance)
+
+
+def _checked_ranges(
+    model: ReducedModel, full: FullModel, ranges: SampleRanges, xi: Array, tolerance: float
+) -> Checked:
     generator = np.random.default_rng(0)
     aim = tolerance
     for _ in range(_ATTEMPTS):
-        _train(model, ranges, xi, aim, generator)
-        model.prepare(ranges.patterns)
-        values = all_ranges(model, ranges, len(xi), "reduced solves")
+        with current().stage("basis"):
+            _train(model, ranges, xi, aim, generator)
+            model.prepare(ranges.patterns)
+        values = all_ranges(model, ranges, xi, "reduced solves")
         unsettled, typical = ranges.unsettled, _typical(values, model)
 
         rows, goals = _suspects(values, model, ranges, generator)
@@ -96,6 +117,27 @@ def _estimate(
     model: ReducedModel, ranges: SampleRanges, rows: Array, numbers: Array, searched: bool
 ) -> tuple[Array, Array]:
     """Values and errors at each sample's worst case for a goal, or at the nominal one."""
+    run = current()
+    if run.groups == 1 or not run.alike:
+        return run.exchange(
+            "estimate", lambda: _own_estimate(model, ranges, rows, numbers, searched)
+        )[0]
+    before, own = len(model.corrections), slice(run.group, None, run.groups)
+
+    def work() -> Any:
+        some = len(rows[own]) and _own_estimate(model, ranges, rows[own], numbers[own], searched)
+        return some, model.corrections[before:]
+
+    found, shares = np.empty((2, len(rows), ranges.outputs)), run.exchange("estimate", work)
+    model.corrections[before:] = [item for _, items in shares for item in items]
+    for group, (some, _) in enumerate(shares):
+        found[:, group :: run.groups] = some
+    return found[0], found[1]
+
+
+def _own_estimate(
+    model: ReducedModel, ranges: SampleRanges, rows: Array, numbers: Array, searched: bool
+) -> tuple[Array, Array]:
     goals = [ranges.goals[k] for k in numbers]
     points = np.array([ranges.nominal(goal) for goal in goals])
     for k in np.unique(numbers) if searched else []:

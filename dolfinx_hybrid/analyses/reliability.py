@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from numbers import Real
 
 import numpy as np
 from scipy import special
@@ -9,10 +10,13 @@ from scipy import special
 from .._checks import one_of, positive, whole_number
 from .._parallel import everywhere
 from .._typing import Array
+from ..parameters.plain import parameter_of
 from ..problems.base import Problem
+from ..results.files import PathLike
 from ..results.interval import Interval
 from ..results.reliability import Reliability
 from .ascent import Goal
+from .ensemble import Ensemble
 from .failure import indices
 from .failure.estimators import METHODS, Estimator
 from .failure.events import Event
@@ -20,8 +24,8 @@ from .failure.limit_state import LimitState
 from .failure.margins import Margins, SmoothProbability
 from .failure.mixture import fitted
 from .failure.subset import Estimate
-from .full_model import analysing
 from .ranges import SampleRanges
+from .running import analysing
 from .search import Search
 
 
@@ -35,6 +39,8 @@ def reliability(
     cov: float = 0.05,
     samples: int = 2_000_000,
     tolerance: float = 3e-3,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Reliability:
     """The range of the probability of a failure, and of its reliability index. Collective.
 
@@ -51,6 +57,8 @@ def reliability(
         cov: The coefficient of variation at which sampling stops.
         samples: About the most samples to spend on each bound.
         tolerance: The error allowed in a reduced model, in standard deviations of the margin.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
     """
     one_of(method, [*METHODS, "form", "second-moment"], "method")
     per_sample = one_of(intervals, ("per-sample", "fixed"), "intervals") == "per-sample"
@@ -59,7 +67,9 @@ def reliability(
     run = _Run(
         whole_number(seed, "seed", 0), positive(cov, "cov"), whole_number(samples, "samples")
     )
-    with analysing(problem):
+    limits = [_identity(component.limit) for component in failure.components]
+    settings = {"seed": seed, "event": (failure, limits), "tolerance": tolerance}
+    with analysing(problem, ensemble, checkpoint, analysis="reliability", **settings) as clock:
         before, state = problem.solves, LimitState(problem, failure)
         with analysing(state):
             if method == "second-moment":
@@ -83,8 +93,20 @@ def reliability(
         errors=(float(below), float(above)),
         evaluations=max(run.evaluations, problem.solves - before),
         seed=seed,
+        timings=clock.timings,
         components=run.components,
     )
+
+
+def _identity(limit: object) -> object:
+    """What tells a limit from another, in a checkpoint."""
+    if isinstance(limit, str | Real):
+        return limit
+    p = parameter_of(limit, "limit")
+    return p.values(
+        np.linspace(-1, 2, 2 * p.random_size).reshape(2, p.random_size),
+        np.linspace(0, 1, 2 * p.interval_size).reshape(2, p.interval_size),
+    ).tolist()
 
 
 type Ends = list[tuple[float, float]]  # a probability and its standard error, for each bound

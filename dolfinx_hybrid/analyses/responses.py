@@ -10,6 +10,7 @@ from ..problems.base import Model, NotReducible, Problem, ReducedModel, Study
 from .full_model import FullModel
 from .ranges import Pinned, SampleRanges
 from .reduction import Checked, all_ranges, checked_ranges
+from .running import current
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
 
@@ -49,7 +50,8 @@ class Responses:
         worthwhile = study.offers_reduction and (self._reduced or len(xi) > _FEW)
         if self._wanted == "reduced" or (self._wanted == "auto" and worthwhile):
             try:
-                self._reduced = self._reduced or study.reduce(self.tolerance)
+                with current().stage("basis"):
+                    self._reduced = self._reduced or study.reduce(self.tolerance)
                 self._reduced.resample(xi)
                 found = checked_ranges(self._reduced, full, ranges, xi, self.tolerance)
                 self.method, self.note = "reduced", found.note
@@ -57,7 +59,7 @@ class Responses:
                 return found
             except NotReducible as error:
                 self.give_up(error)
-        values = all_ranges(full, ranges, len(xi), "full solves")
+        values = all_ranges(full, ranges, xi, "full solves")
         return Checked(values, np.zeros(values.shape[-1]), self.note, full)
 
     def give_up(self, error: NotReducible) -> None:

@@ -6,13 +6,15 @@ from .._checks import positive, whole_number
 from .._parallel import require_memory
 from .._typing import Array
 from ..problems.base import Problem
+from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
 from .ascent import Goal
 from .cases import Finder, WorstCases
 from .draws import standard_normal
-from .full_model import analysing
+from .ensemble import Ensemble
 from .ranges import SampleRanges
 from .responses import Responses
+from .running import analysing
 from .search import goals
 
 
@@ -23,6 +25,9 @@ def sample(
     rule: str = "sobol",
     method: str = "auto",
     tolerance: float = 1e-4,
+    *,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Samples:
     """The least and greatest value of each output for each random sample: a p-box. Collective.
 
@@ -37,10 +42,13 @@ def sample(
             checks itself, and fails if that cannot meet the tolerance. "auto" then warns and
             goes on with full solves.
         tolerance: The relative error allowed in any sample.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
     """
     samples, seed = whole_number(samples, "samples"), whole_number(seed, "seed", 0)
     responses = Responses(problem, positive(tolerance, "tolerance"), method)
-    with analysing(problem):
+    settings = {"seed": seed, "rule": rule, "method": method, "tolerance": tolerance}
+    with analysing(problem, ensemble, checkpoint, analysis="sample", **settings) as run:
         before, inputs = problem.solves, problem.inputs
         require_memory(
             inputs.comm,
@@ -72,6 +80,7 @@ def sample(
         cases=WorstCases(problem, worst_case),
         samples=samples,
         seed=seed,
+        timings=run.timings,
         rule=rule,
     )
 

@@ -12,10 +12,12 @@ from ..results.files import PathLike
 from ..results.sensitivity import Sensitivities, Sensitivity
 from .ascent import Goal
 from .draws import standard_normal
-from .full_model import ONE, FullModel, analysing
+from .ensemble import Ensemble
+from .full_model import ONE, FullModel
 from .ranges import SampleRanges
 from .reduction import all_ranges
 from .responses import Responses
+from .running import analysing
 
 _WIDTH_SAMPLES = 32
 
@@ -26,6 +28,9 @@ def sensitivity(
     seed: int = 0,
     rule: str = "sobol",
     tolerance: float = 1e-3,
+    *,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Sensitivities:
     """Sobol indices of the random parameters, and the pinching of the intervals. Collective.
 
@@ -33,7 +38,8 @@ def sensitivity(
     parameter costs `samples` more evaluations.
     """
     samples, seed = whole_number(samples, "samples", 2), whole_number(seed, "seed", 0)
-    with analysing(problem):
+    settings = {"seed": seed, "rule": rule, "tolerance": tolerance}
+    with analysing(problem, ensemble, checkpoint, analysis="sensitivity", **settings) as run:
         before, inputs = problem.solves, problem.inputs
         if not inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to be sensitive to.")
@@ -64,6 +70,7 @@ def sensitivity(
         cases=_Maps(problem, ranges),
         samples=samples,
         seed=seed,
+        timings=run.timings,
     )
 
 
@@ -101,7 +108,12 @@ def _pinching(responses: Responses, seed: int, rule: str) -> tuple[Array, Sample
     whole = responses.ranges(xi, ranges)
     width, shares = np.ptp(whole.values, axis=0).mean(axis=0), []
     for p in inputs.with_intervals:
-        pinched = all_ranges(_Pinched(whole.model, inputs.columns(p)), ranges, len(xi), p.name)
+        pinched = all_ranges(
+            _Pinched(whole.model, inputs.columns(p)),
+            ranges,
+            xi,
+            f"pinching {inputs.parameters.index(p)}",
+        )
         shares.append(width - np.ptp(pinched, axis=0).mean(axis=0))
     wide = width > 1e-10 * np.abs(whole.values).max(axis=(0, 1))
     return np.clip(np.array(shares) / np.where(wide, width, np.inf), 0, 1), ranges

@@ -11,19 +11,21 @@ from scipy.spatial.distance import cdist
 
 from .._checks import whole_number
 from .._parallel import collective
-from .._progress import progress
 from .._typing import Array
 from ..problems.base import Problem
 from ..problems.stand_in import StandIn
+from ..results.files import PathLike
 from .ascent import Goal
 from .draws import standard_normal
+from .ensemble import Ensemble
 from .failure.events import Event
 from .failure.limit_state import LimitState
 from .failure.margins import Margins
 from .failure.mixture import fitted
 from .failure.subset import Chains
-from .full_model import FullModel, analysing
+from .full_model import FullModel
 from .ranges import SampleRanges
+from .running import analysing, current
 
 _POOR = 0.3
 _ROUND = 10  # runs between two fits
@@ -37,6 +39,8 @@ def surrogate(
     *,
     failure: Event | None = None,
     added: int = 100,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
 ) -> StandIn:
     """Fit a regressor to solves at Sobol points, and return it as a problem. Collective.
 
@@ -47,11 +51,13 @@ def surrogate(
         seed: That of the points.
         failure: An event near whose limit to add solves, until its probability settles.
         added: The most solves to add.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
     """
     if not (hasattr(model, "fit") and hasattr(model, "predict")) or isinstance(model, type):
         raise TypeError(f"model must be a regressor such as dh.XSVR(), not {model!r}.")
     samples, seed = whole_number(samples, "samples", 7), whole_number(seed, "seed", 0)
-    with analysing(problem):
+    with analysing(problem, ensemble, checkpoint, analysis="surrogate", seed=seed):
         if not problem.inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to regress on.")
         stand_in = StandIn(problem, model, _patterns(problem))
@@ -100,14 +106,16 @@ def _patterns(problem: Problem) -> tuple[Array, Array]:
 
 
 def _run(stand_in: StandIn, xi: Array, t: Array) -> None:
-    problem, values = stand_in.original, []
+    problem = stand_in.original
     problem.study(xi)  # refuses faulty samples before any is solved
-    model, spread = FullModel(problem, xi), np.array([stand_in.inputs.spread(row) for row in t])
-    with progress(len(xi), "design") as bar:
-        for rows in [np.arange(len(xi))] if model.batched else np.arange(len(xi))[:, None]:
-            values.append(model.evaluate(rows, spread[rows])[0])
-            bar.update(len(rows))
-    stand_in.learn(stand_in.features(xi, t), np.vstack(values))
+    model = FullModel(problem, xi)
+
+    def work(rows: Array) -> Array:
+        return model.evaluate(rows, np.array([stand_in.inputs.spread(own) for own in t[rows]]))[0]
+
+    batch = len(xi) if model.batched else 1
+    values = current().mapped(work, np.c_[xi, t], len(problem.names), batch, "design", "design")
+    stand_in.learn(stand_in.features(xi, t), values)
 
 
 def _cross_validated(stand_in: StandIn, k: int) -> float:

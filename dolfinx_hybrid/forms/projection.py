@@ -80,7 +80,7 @@ class Projection:
     def _projected(self, term: Term, weights: Array) -> Array:
         if term.tensors.ndim == 2:
             return (term.scatter @ (weights[:, None] * term.tensors).ravel()) @ self._basis
-        return (self._basis.T @ (term.assembled(weights) @ self._basis)).ravel()[self._packed]
+        return (self._basis.T @ term.times(weights, self._basis)).ravel()[self._packed]
 
     def _sum(self, term: Term) -> Array:
         if term not in self._sums:
@@ -156,8 +156,7 @@ class Projection:
             if vectors is None:
                 result[:, 0] += term.scatter @ (theta[:, None] * term.tensors).ravel()
             else:
-                matrix = term.assembled(theta)
-                result += (matrix.T if transpose else matrix) @ vectors
+                result += term.times(theta, vectors, transpose)
         return result
 
     def gradient(

@@ -21,6 +21,8 @@ from .kernels import cell_dofs, compile_form, element_tensors
 from .ranges import Range
 from .separation import balanced_sum, is_field, separate
 
+_LARGE = 2e7  # numbers in a term's tensors
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -93,6 +95,24 @@ class Term:
         """This rank's part of the matrix with a weight for each row."""
         mapping, *places = self._assembly
         return sparse.csr_array((mapping @ weights, *places), shape=(self.size, self.size))
+
+    def times(self, weights: Array, vectors: Array, transpose: bool = False) -> Array:
+        """This rank's part of that matrix times some vectors."""
+        if self.tensors.size < _LARGE:
+            matrix = self.assembled(weights)
+            return (matrix.T if transpose else matrix) @ vectors
+        # The map to the assembled matrix would take several times the tensors' own memory.
+        result, tensors = (
+            np.empty((self.size, vectors.shape[1])),
+            self.tensors.mT if transpose else self.tensors,
+        )
+        for columns in chunks(vectors.shape[1], 1, 8):
+            own = np.ascontiguousarray(vectors[:, columns])
+            pushed = np.empty((*self.dofs.shape, own.shape[1]))
+            for part in chunks(len(self.cells), pushed[0].size, 2**16):
+                pushed[part] = tensors[part] @ (own[self.dofs[part]] * weights[part, None, None])
+            result[:, columns] = self.scatter @ pushed.reshape(-1, own.shape[1])
+        return result
 
     def energies(self, left: Array, right: Array | None = None) -> Array:
         """leftᵀ·share·right, or leftᵀ·share, for each column of the vectors and each row."""

@@ -37,6 +37,7 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
     interval_size = 0
     cellwise = False
     increasing = True
+    seconds = 0.0  # that its expansion took
 
     def _identify(self, name: str | None, kind: str) -> None:
         """Take a name, and the number that orders parameters by their creation."""

@@ -1,11 +1,13 @@
 """Gaussian and lognormal random fields."""
 
+import time
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from .._checks import one_of, positive, whole_number
 from .._parallel import limited_threads
@@ -64,8 +66,10 @@ class RandomField(Field):
         if variance is not None and positive(variance, f"{title}: variance") > 1:
             raise ValueError(f"{title}: variance is the share to keep, at most 1, not {variance}.")
         self._read_moments(mean, std)
-        with limited_threads():
+        start = time.perf_counter()
+        with limited_threads(), PETSc.Log.Stage("hybrid expansion"):
             expansion = expand(self.cells, correlation, terms, variance, title)
+        self.seconds = time.perf_counter() - start
         self.correlation, self._modes = correlation, expansion.modes
         self.eigenvalues = expansion.eigenvalues.copy()
         self.captured_variance = expansion.captured_variance

@@ -18,6 +18,7 @@ from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells, accumulated
 from ..parameters.inputs import Inputs
+from . import multigrid
 
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
 
@@ -79,6 +80,9 @@ class Unknowns:
         self.count = self.comm.allreduce(len(self.free))
         numbers = self.free + self._map.local_range[0] * self._block
         self.index_set = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), self.comm)
+        nodes = np.bincount(self.free // self._block)
+        if multigrid.suits(self) and everywhere(self.comm, nodes % self._block == 0):
+            self.index_set.setBlockSize(self._block)  # multigrid then keeps a node together
 
     def accumulate(self, parts: Array) -> Array:
         """Add the ranks' parts of local arrays. Collective."""

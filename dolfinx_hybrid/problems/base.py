@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 from .._typing import Array
 from ..parameters.inputs import Inputs
 
@@ -38,6 +40,7 @@ class ReducedModel(Model):
         size: The number of basis vectors.
         doubt: A rough rank of each evaluated sample's error. Larger is worse.
         affordable: The number of samples whose error is worth estimating.
+        corrections: What `estimate` has kept for `enrich`.
         floor: For each output, the size below which it is round-off, as by symmetry.
     """
 
@@ -45,6 +48,7 @@ class ReducedModel(Model):
     floor: Array | float = 0.0
     affordable: int
     doubt: Array
+    corrections: list[Any]
 
     @abstractmethod
     def resample(self, xi: Array) -> None:
@@ -123,6 +127,11 @@ class Problem(ABC):
     def parameters(self) -> dict[str, Any]:
         """The parameters that the problem found, by name."""
         return {p.name: p for p in self.inputs.parameters}
+
+    def join(self, comm: MPI.Comm) -> None:
+        """Work on the ranks of one group of an ensemble."""
+        if MPI.Comm.Compare(self.inputs.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError("The mesh must be built on ensemble.model_comm.")
 
     def describe(self) -> list[str]:
         """What a reader of sampled results should know about this problem."""

@@ -44,10 +44,12 @@ class Modes:
 class _Wrapped:
     """Hides a preconditioner's block apply, in which GAMG crashes under LOBPCG in parallel."""
 
-    def __init__(self, inner: Any):
-        self._inner = inner
+    def __init__(self, inner: Any, rigid_motions: Any):
+        self._inner, self._rigid_motions = inner, rigid_motions
 
     def setUp(self, pc: Any) -> None:
+        if self._rigid_motions:
+            pc.getOperators()[1].setNearNullSpace(self._rigid_motions)
         self._inner.setOperators(*pc.getOperators())
 
     def apply(self, _: Any, x: Any, y: Any) -> None:
@@ -87,12 +89,17 @@ class Eigensolver:
             if self._inverts:
                 iterate_if_inexact(ksp)
             elif ksp.getPC().getType() == "gamg":
-                ksp.setPC(PETSc.PC().createPython(_Wrapped(ksp.getPC()), self._comm))
+                ksp.setPC(
+                    PETSc.PC().createPython(
+                        _Wrapped(ksp.getPC(), options.rigid_motions), self._comm
+                    )
+                )
             self._chosen_target = "eps_target" in database or "st_shift" in database
             self._chosen_purify = database.getBool("eps_purify", False)
             self._least_count = database.getInt("eps_nev", 1)
             self._chosen_basis = database.getInt("eps_ncv", 0)
         self._tolerances = eps.getTolerances()
+        self._previous: Array | None = None
 
     def lowest(self, count: int, spare: int = 0) -> Modes:
         """The lowest `count` eigenpairs, `spare` more if there are so many, and maybe others."""
@@ -112,6 +119,7 @@ class Eigensolver:
         scale = paired / slowness if paired else 1.0
         self._finite, self._massive = int(finite), np.flatnonzero(mass > 0)
         self._stiffness = np.abs(stiffness)
+        self._typical_mass = float(total(self._comm, mass.sum())) / finite
         wanted = min(max(count + spare, self._least_count), self._finite)
         self._condenses = self._inverts and finite < self._basis_size(wanted) + wanted + 15
         massless = self._K.getSize()[0] - self._finite
@@ -140,7 +148,9 @@ class Eigensolver:
         self.shift = scale * (self._free_shift or -1e-12)
         for _ in range(6):
             self._eps.setOperators(self._K, self._M)
-            if not self._chosen_target:
+            if not self._inverts and self._options.defaults:
+                self._eps.getST().setPreconditionerMat(self._K)
+            elif not self._chosen_target:
                 self._eps.setTarget(self.shift)
                 self._eps.getST().setShift(self.shift)
             modes = self._solve(wanted, [], self._tolerances[0])
@@ -199,6 +209,8 @@ class Eigensolver:
     def _iterated(self, count: int, known: list[Array], tolerance: float) -> tuple[Array, Array]:
         eps, work, basis = self._eps, self._work, 10 if known else self._basis_size(count)
         eps.setDimensions(count, basis if self._inverts else PETSc.DETERMINE, PETSc.DETERMINE)
+        if not self._inverts:  # its residuals have the unit of the root of a mass
+            tolerance *= np.sqrt(self._typical_mass)
         eps.setTolerances(tolerance, self._tolerances[1])
         deflation = [work.duplicate() for _ in known]
         for vector, values in zip(deflation, known, strict=True):
@@ -206,17 +218,27 @@ class Eigensolver:
         eps.setDeflationSpace(deflation)
         random = np.random.default_rng([self._comm.rank, len(known)]).normal(size=work.local_size)
         work.array[:] = random / np.sqrt(self._stiffness + (self._stiffness == 0))
-        eps.setInitialSpace(work)
+        # A preconditioned method gains much by starting from the last solve's modes.
+        starts = [
+            work.copy()
+            for _ in range(
+                0 if self._inverts or self._previous is None else self._previous.shape[1]
+            )
+        ]
+        for k, vector in enumerate(starts):
+            vector.array[:] = self._previous[:, k]  # type: ignore[index]
+        eps.setInitialSpace(starts or work)
         try:
             eps.solve()
         finally:
-            for vector in deflation:
+            for vector in deflation + starts:
                 vector.destroy()
         found = min(eps.getConverged(), count + 2)
         values, vectors = np.empty(found), np.empty((work.local_size, found), order="F")
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
+        self._previous = None if self._inverts else vectors.copy()
         if known:
             # SLEPc leaves the basis enlarged by the deflated vectors, and a later solve of just
             # that size would take its other arrays to be as long, and write past their ends.

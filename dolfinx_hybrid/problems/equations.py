@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from .._parallel import total
 from .._typing import Array
+from . import multigrid
 from .assembly import Operator, diagonal, multiply
 from .linear_solver import LinearSolver, Options, is_direct
 
@@ -47,6 +48,14 @@ class Equations:
 
     def frozen(self) -> LinearSolver:
         """A solver of its own for the present matrix."""
+        unknowns, options = self.operator.unknowns, self.options
+        if multigrid.suits(unknowns) and not options.chooses(
+            "pc_type", "pc_factor_mat_solver_type"
+        ):
+            options.defaults = multigrid.linear_options() | (
+                {} if self.symmetric else {"ksp_type": "gmres"}
+            )
+            options.rigid_motions = options.rigid_motions or multigrid.rigid_motions(unknowns)
         kind = "cholesky" if self.symmetric else "lu"
         return LinearSolver(self.operator.matrix.copy(), self.options, kind)
 

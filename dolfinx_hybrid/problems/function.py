@@ -54,6 +54,11 @@ class FunctionProblem(Problem):
         meshes = [p.comm for p in parameters if p.mesh is not None]
         self.inputs = Inputs(parameters, comm or next(iter(meshes), MPI.COMM_WORLD))
 
+    def join(self, comm: MPI.Comm) -> None:
+        if all(p.mesh is None for p in self.inputs.parameters):
+            self.inputs = Inputs(self.inputs.parameters, comm)
+        super().join(comm)
+
     @cached_property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         """The outputs, from a first call of the function."""

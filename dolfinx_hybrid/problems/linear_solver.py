@@ -22,23 +22,30 @@ class Options:
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._used: set[str] = set()
         self._applied = False
+        self.defaults: dict[str, Any] = {}
+        self.rigid_motions: Any = None
+
+    def chooses(self, *keys: str) -> bool:
+        """Whether the user has set any of these options, here or on the command line."""
+        return any(key in self.given or key in PETSc.Options(self.prefix) for key in keys)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Hold the options in the database, over any of the same name."""
-        if self._applied or not self.given:
+        """Hold the options in the database: the given ones over, and defaults under, its own."""
+        if self._applied or not (self.given or self.defaults):
             yield
             return
         self._applied, database = True, PETSc.Options(self.prefix)
         before = {key: database.getString(key) for key in self.given if key in database}
-        for key, value in self.given.items():
+        held = {key: x for key, x in self.defaults.items() if key not in database} | self.given
+        for key, value in held.items():
             database[key] = value
         try:
             yield
         finally:
             self._applied = False
             self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
-            for key in self.given:
+            for key in held:
                 del database[key]
             for key, value in before.items():
                 database[key] = value or None
@@ -97,10 +104,23 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(options.prefix + prefix)
         self.ksp.setOperators(matrix)
+        if options.rigid_motions:
+            matrix.setNearNullSpace(options.rigid_motions)
         set_defaults(self.ksp, factorisation)
         with options.applied():
             self.ksp.setFromOptions()
             iterate_if_inexact(self.ksp)
+
+    def roughly(self) -> "LinearSolver":
+        """Let an iterative solver stop early, as is enough to estimate and mend an error."""
+        if not is_direct(self.ksp):
+            self.ksp.setNormType(
+                PETSc.KSP.NormType.NATURAL
+                if self.ksp.getType() == "cg"
+                else PETSc.KSP.NormType.DEFAULT
+            )
+            self.ksp.setTolerances(rtol=0.05 if self.ksp.getType() == "cg" else 1e-3)
+        return self
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's rows of the right-hand sides."""

@@ -12,6 +12,7 @@ from .._checks import whole_number
 from .._parallel import require_memory
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, combined
+from . import multigrid
 from .assembly import Operator, Unknowns, inputs_of, require_form, space_of
 from .base import Problem, Study
 from .eigensolver import Eigensolver, Modes
@@ -68,6 +69,13 @@ class ModalProblem(Problem):
             for key, value in self.options.given.items()
         }
         self._modes: Modes | None = None
+        # The preconditioned eigensolver cannot tell when a frequency of zero has converged.
+        if multigrid.suits(self.unknowns) and bcs:
+            self.options.rigid_motions = multigrid.rigid_motions(self.unknowns)
+            if not self.options.chooses(
+                "eps_type", "st_type", "st_pc_type", "st_ksp_type", "st_pc_factor_mat_solver_type"
+            ):
+                self.options.defaults = multigrid.eigen_options()
 
     @cached_property
     def eigensolver(self) -> Eigensolver:

@@ -6,6 +6,7 @@ it. At first those vectors are the derivatives of the modes along the samples.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._typing import Array
 from ..forms.definiteness import Shares
 from ..forms.derivatives import combined
 from ..forms.projection import Projection
+from . import multigrid
 from .base import NotReducible, ReducedModel
 from .basis import MOST_VECTORS, Basis
 from .linear_solver import LinearSolver
@@ -42,11 +44,13 @@ class ReducedModes(ReducedModel):
             for shares in (stiffness, mass)
         )
         self.doubt = np.zeros(len(xi))
-        self.affordable = int(np.clip(1e6 / problem.unknowns.count, 24, 256))
+        self.affordable = int(
+            np.clip(1e6 / problem.unknowns.count, 8 if problem.options.defaults else 24, 256)
+        )
 
         problem.reset()
         # A mode from above may come down among those asked for, and no residual would show it.
-        for spare in (6, self._count + 14, 2 * self._count + 40):
+        for spare in (2 if problem.options.defaults else 6, self._count + 14, 2 * self._count + 40):
             nominal = problem.eigenpairs(spare).first(self._count + spare)
             if nominal.values[-1] > 2 * nominal.values[self._count - 1]:
                 break
@@ -61,10 +65,12 @@ class ReducedModes(ReducedModel):
 
         norm = problem.stiffness.matrix.copy()
         norm.axpy(self._shift, problem.mass.matrix)
-        self._solver = LinearSolver(norm, problem.options, "cholesky", "st_")
+        options = copy(problem.options)
+        options.defaults = options.defaults and multigrid.linear_options("st_")
+        self._solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
         self._basis = Basis(problem.unknowns, norm)
         self._most = max(MOST_VECTORS, 8 * self._count)
-        self._corrections: list[Array] = []
+        self.corrections: list[Array] = []
         self._solutions = [nominal.vectors]
         self.enrich(tolerance)
 
@@ -142,7 +148,7 @@ class ReducedModes(ReducedModel):
             )
             # A mode above those asked for matters only if its error could bring it among them.
             matters = values[part] * (1 - 6 * errors[part]) <= values[part, count - 1, None]
-            self._corrections.append(correction[:, matters[near[part]]])
+            self.corrections.append(correction[:, matters[near[part]]])
         # The nominal stiffness is not the sample's, and inertia amplifies what the basis lacks.
         found, errors = frequencies(values), 1.5 * np.abs(errors)
         least = np.sort(found * (1 - errors), axis=1)
@@ -156,11 +162,11 @@ class ReducedModes(ReducedModel):
         if self._solutions:
             solutions = self._basis.normalised(np.hstack(self._solutions))
             added += self._basis.extend(solutions, tolerance / 10, self._most)
-        if self._corrections:
-            corrections = np.hstack(self._corrections)
+        if self.corrections:
+            corrections = np.hstack(self.corrections)
             lost = tolerance / 40 * corrections.shape[1]
             added += self._basis.extend(corrections, lost, self._most)
-        self._solutions, self._corrections = [], []
+        self._solutions, self.corrections = [], []
         self.size = self._basis.size
         if added:
             self._stiffness.use(self._basis.local)

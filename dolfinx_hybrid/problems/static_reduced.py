@@ -54,15 +54,19 @@ class ReducedStatics(ReducedModel):
 
         # Away from the middle, a load or an advection that is zero there shows itself.
         self._inputs.set(xi[0], self._inputs.scattered(1)[0])
-        problem.solve()
+        self._least = 0.1 * np.abs(list(problem.solve().values()))
         self._solutions: list[Array] = []
-        self._corrections: list[tuple[float, Array]] = []
+        self.corrections: list[tuple[float, Array]] = []
         self.remember()
         self.floor = 100 * np.array([output.noise() for output in self._outputs])
+        self._least = np.maximum(self._least, self.floor)
         problem.reset()
         problem.solve()
         self.remember()
-        self._solver, self._symmetric = problem.equations.frozen(), problem.equations.symmetric
+        self._solver, self._symmetric = (
+            problem.equations.frozen().roughly(),
+            problem.equations.symmetric,
+        )
         self._basis = Basis(unknowns, self._norm())
         self._shapes = problem.prescribed.shapes()
         self._stiffness = Projection(stiffness, self._inputs, xi, self._symmetric)
@@ -193,7 +197,7 @@ class ReducedStatics(ReducedModel):
         mended, seen = unknowns.extend(primal), u[self._dofs].T
         values = self._values(rows, t, seen)
         errors = self._values(rows, t, seen + mended[self._dofs].T) - values
-        scale = np.maximum(np.abs(values), np.maximum(0.1 * np.abs(values).max(axis=0), self.floor))
+        scale = np.maximum(np.abs(values), self._least)
         for k in np.flatnonzero(wanted.any(axis=0)):
             these, output = np.flatnonzero(wanted[:, k]), self._outputs[k]
             loads = np.empty((unknowns.size, len(these)))
@@ -211,7 +215,7 @@ class ReducedStatics(ReducedModel):
                 residual = unknowns.restrict((loads - pushed)[:, poor])
                 dual = self._solver.solve(residual, not self._symmetric)
                 for share, *pair in zip(shares[poor], primal.T[these[poor]], dual.T, strict=True):
-                    self._corrections.append((share, np.column_stack(pair)))
+                    self.corrections.append((share, np.column_stack(pair)))
         # The nominal stiffness is not the sample's.
         return values, 1.5 * np.abs(errors) * wanted
 
@@ -228,12 +232,12 @@ class ReducedStatics(ReducedModel):
         if self._solutions:
             solutions = self._basis.normalised(np.hstack(self._solutions))
             added += self._basis.extend(solutions, min(tolerance, 1e-4) ** 2)
-        if kept := [x for x in self._corrections if x[0] > tolerance / 20]:
+        if kept := [x for x in self.corrections if x[0] > tolerance / 20]:
             # An error is the product of two, so each of its pair counts by its root.
             weights = np.repeat([share for share, _ in kept], 2)
             pairs = self._basis.normalised(np.hstack([pair for _, pair in kept])) * weights**0.5
             added += self._basis.extend(pairs, max(0.02 * weights.sum(), tolerance / 20))
-        self._solutions, self._corrections = [], []
+        self._solutions, self.corrections = [], []
         self.size = self._basis.size
         if added:
             self._columns = np.hstack([self._basis.local, self._shapes])

@@ -109,7 +109,6 @@ class Samples(ByOutput[PBox]):
     """The answer of `sample`: a `PBox` for each output."""
 
     samples: int
-    seed: int
     rule: str
 
     @property

@@ -28,7 +28,6 @@ class Reliability(Result):
     probability: Interval
     errors: tuple[float, float]
     evaluations: int
-    seed: int
     components: dict[str, Interval]
 
     @property

@@ -40,7 +40,6 @@ class Sensitivities(ByOutput[Sensitivity]):
     """The answer of `sensitivity`: a `Sensitivity` for each output."""
 
     samples: int
-    seed: int
 
     def write(self, path: PathLike) -> None:
         """Write for ParaView where measuring an interval field narrows most. Collective.

@@ -154,6 +154,10 @@ class _Reduced(ReducedModel):
     def size(self) -> int:  # type: ignore[override]
         return self._base.size
 
+    @property
+    def corrections(self) -> list[Any]:  # type: ignore[override]
+        return self._base.corrections
+
     def resample(self, xi: Array) -> None:
         self._xi, self.doubt = xi, np.full(len(xi), -np.inf)
         self._base.resample(self._state.own(xi))

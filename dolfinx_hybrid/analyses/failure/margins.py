@@ -68,7 +68,7 @@ class Margins:
             return np.zeros(0)
         self.evaluations += len(xi)
         try:
-            return all_ranges(self.responses.model(xi), ranges, len(xi), "exploring")[0, :, 0]
+            return all_ranges(self.responses.model(xi), ranges, xi, "exploring")[0, :, 0]
         except NotReducible:
             return self.responses.ranges(xi, ranges).values[0, :, 0]
 
