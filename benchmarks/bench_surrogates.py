@@ -82,7 +82,7 @@ def regressors():
         "gamma": np.logspace(-3, 1, 9),
         "epsilon": [1e-3, 1e-2, 0.1],
     }
-    for name, (f, size) in reversed(FUNCTIONS.items()):
+    for name, (f, size) in FUNCTIONS.items():
         scaled = norm.ppf if f is chain else lambda u: 2 * u - 1
         other = np.random.default_rng(0).random((2000, size))
         truth, rows = f(other), []
@@ -94,7 +94,7 @@ def regressors():
             )
             for model in (
                 dh.XSVR(),
-                GridSearchCV(SVR(max_iter=100_000), grid, scoring="neg_mean_squared_error"),
+                GridSearchCV(SVR(), grid, scoring="neg_mean_squared_error"),
                 GaussianProcessRegressor(kernel),
             ):
                 seconds, _ = timed(

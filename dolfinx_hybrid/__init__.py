@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
+    "problems.buckling": ["BucklingProblem"],
+    "problems.nonlinear": ["NonlinearProblem"],
     "analyses.ensemble": ["Ensemble"],
     "results.unitary": ["Unitary"],
     "analyses.first_passage": ["first_passage"],
@@ -76,9 +78,11 @@ if TYPE_CHECKING:
     from .parameters.variables import IntervalVariable as IntervalVariable
     from .parameters.variables import RandomVariable as RandomVariable
     from .paraview import write as write
+    from .problems.buckling import BucklingProblem as BucklingProblem
     from .problems.function import FunctionProblem as FunctionProblem
     from .problems.harmonic import HarmonicProblem as HarmonicProblem
     from .problems.modal import ModalProblem as ModalProblem
+    from .problems.nonlinear import NonlinearProblem as NonlinearProblem
     from .problems.outputs import at as at
     from .problems.outputs import maximum as maximum
     from .problems.random_vibration import RandomVibrationProblem as RandomVibrationProblem

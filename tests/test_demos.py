@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dolfinx.fem.petsc import NonlinearProblem
 from models import WORLD, ends, solved
 from numpy import cos, exp, pi, sin
 from numpy.testing import assert_allclose
@@ -315,6 +316,21 @@ def test_bracket(demo, monkeypatch):
     assert_allclose(found[1] / found[0], np.sqrt(8000 / 7700))
     run["result"].realize("f1", "lower", 5)
     assert_allclose(found[0, 5], solved(run["problem"]), rtol=1e-3)
+
+
+@pytest.mark.serial
+def test_rubber_block(demo):
+    """The reference is DOLFINx's own Newton solver on the same residual."""
+    run = demo("rubber_block")
+    u, options = run["u"], {"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-10}
+    plain = NonlinearProblem(
+        run["residual"], u, bcs=[run["bc"]], petsc_options=options, petsc_options_prefix="plain_"
+    )
+    at_end = np.isclose(run["V"].tabulate_dof_coordinates(), [0.1, 0.02, 0.02]).all(axis=1)
+    for pull, found in zip((0.9e6, 1.1e6), run["at_means"]["stretch"], strict=True):
+        run["pull"].value = pull
+        plain.solve()
+        assert_allclose(u.x.array[::3][at_end], found, rtol=1e-7)
 
 
 PAGES = [

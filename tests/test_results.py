@@ -112,6 +112,12 @@ class TestPlainValues:
         assert run.stdout == "Interval(5, 6)\n"
         assert "pip install 'dolfinx-hybrid[binary]'" in run.stderr
 
+    def test_the_installation_checks_itself(self):
+        run = subprocess.run(
+            [sys.executable, "-m", "dolfinx_hybrid"], capture_output=True, text=True
+        )
+        assert (run.returncode, run.stdout.count("works")) == (0, 2)
+
     def test_the_package_works_as_a_first_import(self):
         script = "import dolfinx_hybrid as dh, dolfinx; [getattr(dh, name) for name in dh.__all__]"
         assert subprocess.run([sys.executable, "-c", script]).returncode == 0

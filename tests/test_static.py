@@ -143,7 +143,7 @@ def test_bad_outputs():
         (lambda w: {"y": dh.at(u, 0.5)}, "does not belong"),
         (lambda w: {"y": fem.Function(V) * ufl.dx}, "does not belong"),
         (lambda w: {"y": dh.at(elsewhere, 0.5)}, "does not belong"),
-        (lambda w: {}, "outputs must be a dict"),
+        (lambda w: [w * ufl.dx], "outputs must be a dict"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             rod(mesh, 1.0, 1.0, outputs)

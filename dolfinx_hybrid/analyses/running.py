@@ -114,6 +114,10 @@ class Run:
         if ensemble:
             ensemble.stopped = False
             self.exchange("join", lambda: problem.join(ensemble.model_comm))
+        if problem.differentiable and not problem.names:
+            raise ValueError(
+                'The problem has no outputs. Give some, as in {"tip": dh.at(u, point)}.'
+            )
         inputs = problem.inputs
         mesh = getattr(getattr(getattr(problem, "unknowns", None), "space", None), "mesh", None)
         sizes = {

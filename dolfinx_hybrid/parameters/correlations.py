@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 from .._checks import positive
 from .._typing import Array
+from ..results.interval import Interval
 
 type Kernel = Callable[[Array, Array], Array]
 
@@ -28,6 +29,9 @@ class Stationary(ABC):
 
     def __post_init__(self) -> None:
         label = f"{type(self).__name__}: the correlation length"
+        if isinstance(self.length, Interval):  # a field turns it into several plain lengths
+            positive(self.length.lower, label), positive(self.length.upper, label)
+            return
         lengths = tuple(positive(length, label) for length in np.ravel(self.length).tolist())
         object.__setattr__(self, "length", lengths if np.ndim(self.length) else lengths[0])
 

@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import positive
 from .._typing import Array, Selection
 from .base import between
+from .cells import Cells
+from .dependence import blending
 from .field import Field, TaggedField
+from .measured import envelope_of
+from .readings import readings_of
 from .sources import Intervals
 
 
@@ -20,11 +25,22 @@ class IntervalField(Field):
             `Function.interpolate` takes, a UFL expression or a Function. The limits in a cell
             are their averages over it.
         name: Its name in results and messages.
+        length: The distance that the field needs to go from one bound to the other. The cells are
+            then no longer independent.
     """
 
     cellwise = True
+    _blending: Any = None
 
-    def __init__(self, mesh: Any, lower: Any, upper: Any, name: str | None = None):
+    def __init__(
+        self,
+        mesh: Any,
+        lower: Any,
+        upper: Any,
+        name: str | None = None,
+        *,
+        length: float | None = None,
+    ):
         super().__init__(mesh, name, "IntervalField")
         low = self.cells.averages(lower, f"{self.title}: lower")
         high = self.cells.averages(upper, f"{self.title}: upper")
@@ -37,7 +53,43 @@ class IntervalField(Field):
         )
         self._lower, self._upper = np.minimum(low, high), high
         self.interval_size = self.entries
+        if length is not None:
+            self._blending = blending(
+                self.cells, positive(length, f"{self.title}: length"), self.title
+            )
+        if self._blending is not None:
+            self.cellwise, self.interval_size = False, self._blending.shape[1]
         self.reset()
+
+    @staticmethod
+    def from_measurements(
+        mesh: Any,
+        points: Any,
+        values: Any = None,
+        *,
+        margin: float = 0.0,
+        length: float | None = None,
+        name: str | None = None,
+        column: str | None = None,
+        decimal: str | None = None,
+    ) -> "IntervalField":
+        """A smooth envelope that holds every reading. `.measured.plot()` draws it. Collective.
+
+        Args:
+            points, values: Arrays of shapes (n, dimension) and (n,). Or `points` is the path of a
+                CSV file with the columns x, y, z and one of values.
+            margin: More room on both sides, in the unit of the values.
+            column, decimal: The file's column of values and decimal mark, where those are unclear.
+        """
+        cells, title = Cells.of(mesh), f"IntervalField {name or 'from measurements'!r}"
+        if not 0 <= margin < np.inf:
+            raise ValueError(f"{title}: margin must be finite and not negative, not {margin!r}.")
+        readings = readings_of(cells, points, values, title, column=column, decimal=decimal)
+        measured, trend = envelope_of(cells, readings, margin)
+        ends = (cells.function(trend + room, "bound") for room in (-measured.below, measured.above))
+        field = IntervalField(mesh, next(ends), next(ends), name, length=length)
+        field.measured = measured
+        return field
 
     @staticmethod
     def by_tag(
@@ -60,10 +112,12 @@ class IntervalField(Field):
         return self.cells.function(self.limits(None)[1][0], f"{self.name} upper")
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
-        return between(self._lower[at], self._upper[at], t[:, at])
+        shares = t[:, at] if self._blending is None else (self._blending[at] @ t.T).T.clip(0, 1)
+        return between(self._lower[at], self._upper[at], shares)
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
-        return gradient * (self._upper - self._lower)
+        slopes = gradient * (self._upper - self._lower)
+        return slopes if self._blending is None else slopes @ self._blending
 
 
 class _TaggedIntervalField(TaggedField, IntervalField):

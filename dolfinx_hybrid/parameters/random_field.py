@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,13 @@ from .._parallel import limited_threads
 from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter, between
+from .cells import Cells
 from .field import Field, TaggedField
 from .imprecise import source_of
 from .karhunen_loeve import expand
+from .lengths import Lengths
+from .measured import conditioned_modes, statistics_of
+from .readings import Readings, readings_of
 from .sources import Numbers, Stack
 
 
@@ -31,7 +36,7 @@ class RandomField(Field):
         mean, std: Those of the field itself, before truncation: each a number, a callable of
             `x`, a UFL expression, a Function, or an `Interval` that holds one unknown number.
         correlation: That of the underlying Gaussian field, such as `Exponential(length)`, or a
-            callable of two arrays of points.
+            callable of two arrays of points. The length may be an `Interval`.
         distribution: "gaussian" or "lognormal".
         terms: The number of terms to keep.
         variance: The share of the variance to keep, in place of `terms`. With neither, 95 % is
@@ -42,6 +47,8 @@ class RandomField(Field):
         eigenvalues: The λ_k that were kept. All of them would sum to the domain's measure.
         captured_variance: The share of the variance that they hold.
     """
+
+    _lengths: Lengths | None = None
 
     def __init__(
         self,
@@ -68,7 +75,14 @@ class RandomField(Field):
         self._read_moments(mean, std)
         start = time.perf_counter()
         with limited_threads(), PETSc.Log.Stage("hybrid expansion"):
-            expansion = expand(self.cells, correlation, terms, variance, title)
+            uncertain = isinstance(getattr(correlation, "length", None), Interval)
+            shortest = (
+                replace(correlation, length=correlation.length.lower) if uncertain else correlation
+            )
+            expansion = expand(self.cells, shortest, terms, variance, title)
+            if uncertain:  # its position is the last column of `t`
+                self._lengths = Lengths(self.cells, correlation, expansion, title)
+                self.interval_size, self.increasing = self.interval_size + 1, False
         self.seconds = time.perf_counter() - start
         self.correlation, self._modes = correlation, expansion.modes
         self.eigenvalues = expansion.eigenvalues.copy()
@@ -112,6 +126,40 @@ class RandomField(Field):
         """
         return _TaggedRandomField(mesh, tags, distribution, name)
 
+    @staticmethod
+    def from_measurements(
+        mesh: Any,
+        points: Any,
+        values: Any = None,
+        *,
+        distribution: str = "gaussian",
+        terms: int | None = None,
+        name: str | None = None,
+        column: str | None = None,
+        decimal: str | None = None,
+    ) -> "RandomField":
+        """A field with the statistics of some readings, conditioned on them. Collective.
+
+        The readings are given as for `IntervalField.from_measurements`. `.measured` has the
+        estimated `mean`, `std` and `length`, for a lognormal field those of its logarithm.
+        """
+        cells, title = Cells.of(mesh), f"RandomField {name or 'from measurements'!r}"
+        readings = readings_of(cells, points, values, title, column=column, decimal=decimal)
+        if distribution == "lognormal":
+            if readings.values.min() <= 0:
+                raise ValueError(f"{title}: a lognormal field needs positive readings.")
+            readings = Readings(readings.points, np.log(readings.values))
+        measured = statistics_of(cells, readings, title)
+        mean, std = measured.conditioned(cells.centres)
+        if distribution == "lognormal":
+            mean = np.exp(mean + std**2 / 2)
+            std = mean * np.sqrt(np.expm1(std**2))
+        moments = cells.function(mean, "mean"), cells.function(std, "std")
+        field = RandomField(mesh, *moments, measured.correlation(), distribution, terms, name=name)
+        scaled = conditioned_modes(cells, measured, field._modes * field._amplitudes)
+        field._modes, field.measured = scaled / field._amplitudes, measured
+        return field
+
     @property
     def modes(self) -> Sequence[Any]:
         """The φ_k as Functions, orthonormal over the domain. Taking one is collective."""
@@ -136,7 +184,11 @@ class RandomField(Field):
             for k, (low, high) in enumerate(self._moments)
         ]
 
-    def _gaussian(self, xi: Array, at: Selection = slice(None)) -> Array:
+    def _gaussian(
+        self, xi: Array, t: Array, at: Selection = slice(None), derivative: int = 0
+    ) -> Array:
+        if self._lengths:
+            xi = self._lengths.turned(xi, t[:, -1], derivative)
         return (xi * self._amplitudes) @ self._modes[at].T
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
@@ -144,27 +196,36 @@ class RandomField(Field):
         if xi is None:
             return mean
         if self.distribution == "gaussian":
-            return mean + std * self._gaussian(xi, at)
+            return mean + std * self._gaussian(xi, t, at)
         s = _log_std(mean, std)
-        return mean * np.exp(s * self._gaussian(xi, at) - s**2 / 2)
+        return mean * np.exp(s * self._gaussian(xi, t, at) - s**2 / 2)
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
         slopes: tuple[Any, Any] = 1.0, 0.0  # by the mean and by the standard deviation
         if xi is not None and self.distribution == "gaussian":
-            slopes = 1.0, self._gaussian(xi) if 1 in self._columns else 0.0
+            slopes = 1.0, self._gaussian(xi, t) if 1 in self._columns else 0.0
         elif xi is not None:
             mean, std = self._moments_at(t, slice(None))
             values, s, cov = self.values(xi, t), _log_std(mean, std), std / mean
             ratio = np.divide(cov, s, out=np.ones_like(s), where=s > 0)
-            by_cov = values * (self._gaussian(xi) - s) * ratio / (1 + cov**2)
+            by_cov = values * (self._gaussian(xi, t) - s) * ratio / (1 + cov**2)
             slopes = (values - by_cov * cov) / mean, by_cov / mean
         widths = [high - low for low, high in self._moments]
-        return np.column_stack([(gradient * slopes[k]) @ widths[k] for k in self._columns])
+        found = [(gradient * slopes[k]) @ widths[k] for k in self._columns]
+        if self._lengths:
+            moved = (
+                0 if xi is None else self._by_gaussian(xi, t) * self._gaussian(xi, t, derivative=1)
+            )
+            found.append(np.sum(gradient * moved, axis=1))
+        return np.column_stack(found)
+
+    def _by_gaussian(self, xi: Array, t: Array) -> Array:
+        mean, std = self._moments_at(t, slice(None))
+        return std if self.distribution == "gaussian" else self.values(xi, t) * _log_std(mean, std)
 
     def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
-        mean, std = self._moments_at(t, slice(None))
-        slope = std if self.distribution == "gaussian" else self.values(xi, t) * _log_std(mean, std)
-        return (gradient * slope) @ self._modes * self._amplitudes
+        found = (gradient * self._by_gaussian(xi, t)) @ self._modes * self._amplitudes
+        return found @ self._lengths.matrices(t[:, -1])[0].T if self._lengths else found
 
     def standardised(self) -> Parameter:
         """A lognormal field is taken as a Gaussian one of the same moments and correlation."""
@@ -173,16 +234,21 @@ class RandomField(Field):
         return view
 
     def named(self, t: Array) -> Any:
-        return {
-            ("mean", "std")[k]: float(between(self._given[k].lower, self._given[k].upper, t[j]))
-            for k, j in self._columns.items()
-        }
+        found = {"length": self._lengths.length(t[-1])} if self._lengths else {}
+        for k, j in self._columns.items():
+            found[("mean", "std")[k]] = float(
+                between(self._given[k].lower, self._given[k].upper, t[j])
+            )
+        return found
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         if xi is None:
             return self._moments[0][0][None, at], self._moments[0][1][None, at]
-        g = self._gaussian(xi, at)
-        return self._enclosed(g, g, at)
+        g = [
+            self._gaussian(xi, np.full((1, 1), s), at)
+            for s in np.linspace(0, 1, 9 if self._lengths else 1)
+        ]
+        return self._enclosed(np.min(g, axis=0), np.max(g, axis=0), at)
 
     def _enclosed(self, least: Array, greatest: Array, at: Selection) -> tuple[Array, Array]:
         """Limits of the field over its intervals, given those of g."""
@@ -206,7 +272,10 @@ class RandomField(Field):
         if xi is None or len(xi) <= 64:
             return super().envelope(xi, at)
         # By the Cauchy-Schwarz inequality, without forming a value for each sample and cell.
-        reach = np.linalg.norm(xi, axis=1).max() * self._spread[at]
+        reach = (
+            np.linalg.norm(xi, axis=1).max()
+            * (np.ones(self.entries) if self._lengths else self._spread)[at]
+        )
         return self._enclosed(-reach, reach, at)
 
     def describe(self) -> str | None:

@@ -25,6 +25,12 @@ _KINDS = ("a scalar form", "a linear form", "a bilinear form")
 
 def require_form(form: Any, rank: int, label: str) -> None:
     """Refuse anything but a UFL form of this many arguments."""
+    blocked = isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
+    if blocked or isinstance(form, list | tuple):
+        raise TypeError(
+            f"{label} is a block form, which is not supported. Write it on one mixed element "
+            "(basix.ufl.mixed_element), or put your block solver in a FunctionProblem."
+        )
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{label} must be {_KINDS[rank]} in UFL, not {type(form).__name__}.")
     if len(form.arguments()) != rank:
@@ -109,6 +115,11 @@ class Unknowns:
         whole.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
         whole.setValuesCOO(tensors.ravel())
         return whole.createSubMatrix(self.index_set, self.index_set)
+
+    def identity(self) -> Array:
+        """This rank's free rows of the identity matrix, for a small model. Collective."""
+        start = sum(self.comm.allgather(len(self.free))[: self.comm.rank])
+        return np.eye(len(self.free), self.count, start)
 
     def probes(self) -> Array:
         """Two local vectors of random numbers. Collective."""
@@ -230,7 +241,8 @@ class Load:
         self._compiled = None if form.empty() else compile_form(form)
         self._separated: SeparatedForm | None = None
 
-    def _vector(self) -> Array:
+    def vector(self) -> Array:
+        """As `assemble`, with no check."""
         vector = np.zeros(self.unknowns.size)
         if self._compiled is not None:
             fem.assemble_vector(vector, self._compiled)
@@ -238,7 +250,7 @@ class Load:
 
     def assemble(self) -> Array:
         """This rank's part of the vector at the parameters' present values, as a local array."""
-        vector = self._vector()
+        vector = self.vector()
         if not everywhere(self.unknowns.comm, np.isfinite(vector)):
             raise ValueError("The load has NaN or infinite entries. Check its data.")
         return vector
@@ -250,7 +262,7 @@ class Load:
         self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
         terms, t, x = self._separated.terms(), inputs.scattered(1), self.unknowns.probes()[:, :1]
         inputs.set(None, t[0])
-        return _checked(terms, inputs, t, x[:, 0] * self._vector(), x)
+        return _checked(terms, inputs, t, x[:, 0] * self.vector(), x)
 
 
 def _checked(

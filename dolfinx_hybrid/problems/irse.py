@@ -38,8 +38,7 @@ def irse(problem: "RandomVibrationProblem") -> tuple[Array, Array]:
         raise ValueError(
             f"IRSE takes {_MOST_UNKNOWNS} unknowns and {_MOST_INTERVALS} intervals. {_WAY_OUT}"
         )
-    start = sum(comm.allgather(len(unknowns.free))[: comm.rank])
-    identity = np.eye(len(unknowns.free), unknowns.count, start)
+    identity = unknowns.identity()
 
     def dense(operator: Any, t: Array) -> Array:
         inputs.set(None, t)

@@ -42,7 +42,7 @@ def linear_options(prefix: str = "") -> dict[str, Any]:
 
 
 def eigen_options() -> dict[str, Any]:
-    """SLEPc's options for the lowest modes. An eigenvalue's error is below the tolerance squared."""
+    """SLEPc's options for the lowest modes. An eigenvalue errs by the tolerance squared."""
     own = {f"st_{key}": value for key, value in _GAMG.items()}
     # A mode that is locked at this tolerance keeps the later ones from ever reaching it.
     return own | {"eps_type": "lobpcg", "eps_tol": 1e-3, "eps_lobpcg_locking": False}

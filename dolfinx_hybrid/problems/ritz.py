@@ -22,6 +22,7 @@ from .linear_solver import LinearSolver, Options, negative_pivots
 from .outputs import outputs_of
 
 _MOST_VECTORS = 600
+_FEW = 40  # so few unknowns all go into the basis
 _ACCURACY = 1e-6
 
 
@@ -79,11 +80,14 @@ class SpectralProblem(DynamicProblem):
                 "The stiffness must be symmetric and positive for a frequency response."
             )
         basis, before, rounds = Basis(unknowns, equations.solver.matrix), None, 0
+        if unknowns.count <= _FEW:
+            block = equations.solve(unknowns.identity())
         # Starting near the last solve's size saves trials, and keeps the outputs smooth.
         trial = max(4, self._rounds)
         while True:
             added = basis.extend(basis.normalised(block), 1e-22, _MOST_VECTORS)
             rounds += 1
+            added *= basis.size < unknowns.count
             if not added or rounds >= trial:
                 if basis.size >= _MOST_VECTORS:
                     raise RuntimeError(

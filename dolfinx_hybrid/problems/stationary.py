@@ -37,7 +37,7 @@ class StationaryProblem(Problem):
     ):
         self.u, self.unknowns = u, Unknowns(space_of(forms, u), bcs)
         self.prescribed = Prescribed(bcs, self.unknowns)
-        self.outputs = outputs_of(outputs, u)
+        self.outputs = {} if outputs is None or outputs == {} else outputs_of(outputs, u)
         self.names = tuple(self.outputs)
         self.kinked = {name for name, item in self.outputs.items() if isinstance(item, Peak)}
         held = [*forms, *self.prescribed.parameters, *(o.form for o in self.outputs.values())]

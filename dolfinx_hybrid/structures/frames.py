@@ -88,6 +88,16 @@ class _Frame:
         """The axial force, positive in tension."""
         return E * A * self.strain(w)
 
+    def geometric_stiffness(self, force: Any) -> Any:
+        """The form for `BucklingProblem`, of an axial force that is positive in tension."""
+        slopes = [
+            ufl.dot(ufl.grad(self.displacement(w)), self.tangent) for w in (self._trial, self._test)
+        ]
+        across = ufl.dot(*slopes) - ufl.dot(slopes[0], self.tangent) * ufl.dot(
+            slopes[1], self.tangent
+        )
+        return force * across * self._dx(5)
+
     def loads(self, points: Any, forces: Any) -> Any:
         """The linear form of a force vector at each of some nodes. Collective."""
         return point_loads(ufl.split(self._test)[0], points, forces)

@@ -82,6 +82,12 @@ class KirchhoffPlate:
         edge = ufl.geometry.FacetJacobianDeterminant(self.mesh)
         return 1.5 * edges * trace / 2 * edge / area
 
+    def geometric_stiffness(self, forces: Any) -> Any:
+        """The form for `BucklingProblem`, of the tensor of membrane forces for a unit of length."""
+        return ufl.dot(forces * ufl.grad(self._trial), ufl.grad(self._test)) * ufl.dx(
+            domain=self.mesh
+        )
+
     def mass(self, rho: Any, thickness: Any) -> Any:
         """The consistent mass form, without rotary inertia."""
         return rho * thickness * self._trial * self._test * ufl.dx(domain=self.mesh)

@@ -57,7 +57,7 @@ class XSVR(Regressor):
         order: int | None = None,
         alpha: float | None = None,
         sigma: float | None = None,
-        trials: int = 40,
+        trials: int = 24,
         seed: int = 0,
         scale: bool = True,
     ):

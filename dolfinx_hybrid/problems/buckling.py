@@ -1,0 +1,144 @@
+"""Linear buckling: the factors on a static problem's load at which it loses its stiffness."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from slepc4py import SLEPc
+
+from .._checks import whole_number
+from .._parallel import total
+from .._typing import Array
+from ..forms.derivatives import Gradient, combined
+from ..forms.separation import NotSeparable
+from .assembly import Operator, Unknowns, diagonal, inputs_of, require_form, space_of
+from .base import Problem, Study
+from .linear_solver import Options, iterate_if_inexact, set_defaults
+from .outputs import Output
+from .static import StaticProblem
+
+
+class BucklingProblem(Problem):
+    """The lowest positive λ of (K + λ K_G) φ = 0, named "load_factor1", … Collective.
+
+    Args:
+        static: The problem whose solution `u` is the prestress.
+        geometric_stiffness: The symmetric bilinear form K_G, in terms of that `u`. Tension makes it
+            positive, as in σ_ij ∂_i w ∂_j v.
+        modes: The number of load factors.
+        stiffness, bcs: K and its conditions, if not those of `static`, as for a plate's bending.
+        petsc_options: Options for SLEPc.
+    """
+
+    def __init__(
+        self,
+        static: StaticProblem,
+        geometric_stiffness: Any,
+        modes: int = 1,
+        *,
+        stiffness: Any = None,
+        bcs: Sequence[Any] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        if not isinstance(static, StaticProblem):
+            raise TypeError(f"static must be a StaticProblem, not {type(static).__name__}.")
+        require_form(geometric_stiffness, 2, "geometric_stiffness")
+        self.static, form = static, static.stiffness.form if stiffness is None else stiffness
+        space = space_of([form, geometric_stiffness])
+        self.unknowns = static.unknowns if stiffness is None and not bcs else Unknowns(space, bcs)
+        if whole_number(modes, "modes") > self.unknowns.count:
+            raise ValueError(f"{modes} modes were asked for, but there are fewer free unknowns.")
+        self.names = tuple(f"load_factor{k + 1}" for k in range(modes))
+        self.inputs = inputs_of(space.mesh, form, geometric_stiffness, *static.inputs.parameters)
+        self._K = Operator(form, self.unknowns, "stiffness")
+        self._G = Operator(-geometric_stiffness, self.unknowns, "geometric stiffness")
+        self.options = Options("dh_buckling_", petsc_options)
+
+    @cached_property
+    def _eps(self) -> Any:
+        if not (self._K.is_symmetric() and self._G.is_symmetric()):
+            raise ValueError("The stiffness and the geometric stiffness must be symmetric.")
+        eps = SLEPc.EPS().create(self.unknowns.comm)
+        eps.setOptionsPrefix(self.options.prefix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setTolerances(1e-11, 500)
+        set_defaults(eps.getST().getKSP(), "cholesky")
+        eps.setFromOptions()
+        iterate_if_inexact(eps.getST().getKSP())
+        return eps
+
+    def _greatest(self, known: list[Any]) -> tuple[float, Any]:
+        """The greatest 1/λ beside the known modes. One at a time, no repeated one is missed."""
+        eps, vector = self._eps, self._K.matrix.createVecRight()
+        eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
+        eps.setOperators(self._G.matrix, self._K.matrix)
+        eps.setDimensions(1, min(24, self.unknowns.count - len(known)))
+        eps.setDeflationSpace(known)
+        vector.array[:] = np.random.default_rng([self.inputs.comm.rank, len(known)]).normal(
+            size=vector.local_size
+        )
+        eps.setInitialSpace(vector)
+        eps.solve()
+        value = eps.getEigenpair(0, vector).real if eps.getConverged() else 0.0
+        ratios = total(
+            self.inputs.comm, np.abs(diagonal(self._G.matrix) / diagonal(self._K.matrix)).sum()
+        )
+        if not value > 1e-10 * ratios / self.unknowns.count:
+            raise ValueError(
+                f"No positive load factor {len(known) + 1} was found. The load may compress "
+                "nothing, or geometric_stiffness has the wrong sign: tension makes it positive."
+            )
+        return value, vector
+
+    def solve(self) -> dict[str, float]:
+        """The load factors at the parameters' present values, ascending."""
+        self.static.solve()
+        self._K.assemble(), self._G.assemble()
+        found: list[tuple[float, Any]] = []
+        with self.options.applied():
+            for _ in self.names:
+                found.append(self._greatest([vector for _, vector in found]))
+        found.sort(key=lambda pair: -pair[0])
+        self._factors = 1 / np.array([value for value, _ in found])
+        self._modes = [vector.array.copy() for _, vector in found]
+        for _, vector in found:
+            vector.destroy()
+        self.solves += 1
+        self.options.warn_of_unused()
+        return dict(zip(self.names, self._factors.tolist(), strict=True))
+
+    def solution(self, name: str) -> Any:
+        """The buckling mode of a load factor, of unit strain energy φᵀKφ. Collective."""
+        shape = fem.Function(self.unknowns.space, name="buckling mode")
+        shape.x.array[:] = self.unknowns.extend(self._modes[self.names.index(name)])
+        return shape
+
+    @cached_property
+    def _energy(self) -> tuple[Any, Any, Output]:
+        """φ, λ, and φᵀ(K + λ K_G)φ, whose derivatives are those of ln λ."""
+        shape, factor = (
+            fem.Function(self.unknowns.space),
+            fem.Constant(self.unknowns.space.mesh, 0.0),
+        )
+        form = self._K.form - factor * self._G.form
+        return (
+            shape,
+            factor,
+            Output(ufl.replace(form, dict.fromkeys(form.arguments(), shape)), self.static.u),
+        )
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        k, (shape, factor, energy) = self.names.index(name), self._energy
+        shape.x.array[:], factor.value = self.unknowns.extend(self._modes[k]), self._factors[k]
+        self.static.solution(name)
+        return combined((self._factors[k], self.static.total_derivative(energy, parameters)))
+
+    def study(self, xi: Array | None) -> Study:
+        with suppress(NotSeparable):  # each assembly is then checked instead
+            self._K.admissible_shares(self.inputs, xi)
+        return Study("no enclosure is known for a load factor", offers_reduction=False)

@@ -1,0 +1,123 @@
+"""Nonlinear problems: find u with F(u; v) = 0 for all v."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .._parallel import everywhere
+from .._typing import Array
+from ..forms.derivatives import Derivatives, Gradient
+from .assembly import Load, Operator, require_form
+from .equations import Equations
+from .linear_solver import iterate_if_inexact, reason_name, set_defaults
+from .stationary import StationaryProblem
+
+
+class NonlinearProblem(StationaryProblem):
+    """Named outputs of the solution of a UFL residual, by PETSc's SNES. Collective.
+
+    Each solve starts from the last, or at first from `u` as it is given. Where Newton's method
+    fails, the residual and the Dirichlet values are brought to their targets in smaller steps.
+
+    Args:
+        F: The residual, a linear form in the test function.
+        u, bcs, outputs: As for `StaticProblem`.
+        petsc_options: Options for SNES and its linear solver.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        outputs: Mapping[str, Any] | None = None,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        require_form(F, 1, "F")
+        super().__init__([F], u, bcs, outputs, petsc_options)
+        if u not in F.coefficients():
+            raise ValueError("The residual F does not depend on the Function u.")
+        self.options.prefix = "dh_nonlinear_"
+        self._form = Load(F, self.unknowns)
+        self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
+        self.equations = Equations(self._tangent, self.options)
+        self._start, self._linearised = u.x.array.copy(), False
+
+    @cached_property
+    def _snes(self) -> Any:
+        matrix = self._tangent.assemble().copy()
+        snes = PETSc.SNES().create(self.unknowns.comm)
+        snes.setOptionsPrefix(self.options.prefix)
+        snes.setFunction(self._function, matrix.createVecLeft())
+        snes.setJacobian(self._jacobian, matrix)
+        snes.setTolerances(rtol=1e-11, atol=0.0, stol=1e-10, max_it=25)
+        set_defaults(snes.getKSP(), "lu")
+        snes.setFromOptions()
+        iterate_if_inexact(snes.getKSP())
+        return snes
+
+    def _place(self, free: Array) -> None:
+        self.u.x.array[:] = self.unknowns.extend(free) + self._fixed
+
+    def _function(self, _: Any, x: Any, residual: Any) -> None:
+        self._place(x.array_r)
+        residual.array[:] = self.unknowns.restrict(self._form.vector()) - self._target
+
+    def _jacobian(self, _: Any, x: Any, matrix: Any, __: Any) -> None:
+        self._place(x.array_r)
+        self._tangent.assemble().copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def _solution(self) -> Array:
+        unknowns, self._linearised = self.unknowns, False
+        self.u.x.array[:] = self._start
+        free, first = self._start[unknowns.free], unknowns.restrict(self._form.vector())
+        if not everywhere(unknowns.comm, np.isfinite(first)):
+            raise ValueError("The residual is NaN or infinite at the starting value of u.")
+        before, after = self._start - unknowns.extend(free), self.prescribed.values()
+        done, step = 0.0, 1.0
+        with self.options.applied():
+            x = self._snes.getFunction()[0].duplicate()
+            while done < 1 and step > 1e-3:
+                share = min(1.0, done + step)
+                self._fixed, self._target = before + share * (after - before), (1 - share) * first
+                x.array[:] = free
+                self._snes.solve(None, x)
+                if self._converged():
+                    done, step, free = share, 1.5 * step, x.array_r.copy()
+                else:
+                    step /= 3
+            x.destroy()
+        if done < 1:
+            reason = reason_name(PETSc.SNES.ConvergedReason, self._snes.getConvergedReason())
+            raise RuntimeError(
+                f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
+                "last solution. Check the supports, the load against any limit, and petsc_options."
+            )
+        self._start = unknowns.extend(free) + after
+        return self._start.copy()
+
+    def _converged(self) -> bool:
+        """A line search also stalls where the start is the solution, up to round-off."""
+        snes = self._snes
+        if snes.getConvergedReason() != PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH:
+            return snes.getConvergedReason() > 0
+        return snes.getSolutionUpdate().norm() <= 1e-9 * snes.getSolution().norm()
+
+    def adjoint(self, loads: Array) -> Array:
+        if not self._linearised:
+            self.equations.update()
+            self._linearised = True
+        return super().adjoint(loads)
+
+    @cached_property
+    def _work(self) -> Derivatives:
+        form = self._form.form
+        return Derivatives(ufl.replace(form, {form.arguments()[0]: self._adjoint}))
+
+    def _residual(self, parameters: Sequence[Any]) -> Gradient:
+        return self._work(parameters)

@@ -1,0 +1,101 @@
+"""Fields from synthetic readings, and spatial dependence."""
+
+import numpy as np
+import pytest
+import ufl
+from models import WORLD, by_position, line, rod, square
+from numpy.testing import assert_allclose
+
+import dolfinx_hybrid as dh
+from dolfinx_hybrid.parameters.readings import read_csv
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_envelope_holds_every_reading(seed, folder):
+    random = np.random.default_rng(seed)
+    x = np.repeat(random.random(20), 2)
+    y = 200 + 50 * x + random.normal(size=40)
+    field = dh.IntervalField.from_measurements(line(10), x, y, margin=0.5)
+    lower, upper = (by_position(end)[(10 * x).astype(int)] for end in (field.lower, field.upper))
+    assert np.all((lower + 0.5 <= y) & (y <= upper - 0.5))
+    assert np.max(upper - lower) < np.ptp(y) / 2  # it follows the trend
+    assert len(field.measured.plot(folder / f"{WORLD.rank}.png").lines) == 1
+
+
+FILES = {
+    "plain": b"x,y,value\n0.25,0.5,1200.5\n1,0,-3\n",
+    "excel": "März\r\n\r\nE [N/mm²];Y (m);X\r\n1.200,5;0,5;0,25\r\n;;\r\n-3;0;1\r\n".encode(
+        "cp1252"
+    ),
+    "utf-16": "X\tY\tE\nm\tm\tPa\n0.25\t0.5\t1 200.5\n1\t0\t−3\n".encode("utf-16"),
+    "quoted": '\ufeff"id", "x", "y", "Value"\na,"0,25","0,5","1200,5"\nb,1,0,-3'.encode(),
+}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("kind", FILES)
+def test_files_as_people_save_them(kind, tmp_path):
+    (tmp_path / "a.csv").write_bytes(FILES[kind])
+    found = read_csv(tmp_path / "a.csv", 2)
+    assert np.c_[found.points, found.values].tolist() == [[0.25, 0.5, 1200.5], [1, 0, -3]]
+
+
+def test_unclear_files_name_the_line_and_the_cause(folder):
+    mesh, path = square(2), folder / "a.csv"
+    for text, message in [
+        ("x;y;E\n1;0;1,234\n", "line 2: the comma in '1,234' may mark"),
+        ("x,y,E\n1,0,2\n0,5,0,2\n", "line 3: there are 4 cells"),
+        ("x,y,E\n1,0,2\n\n1,1,n/a\n", "line 4: 'n/a' is not a number"),
+        ("x,y,E,nu\n1,0,2,3\n", "line 1.*column="),
+        ("1,0,2\n", "no header"),
+        ("x,y,E\n500,250,2\n", "far outside the mesh.*other units"),
+    ]:
+        WORLD.barrier()
+        if WORLD.rank == 0:
+            path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            dh.IntervalField.from_measurements(mesh, path)
+
+
+def test_statistics_are_estimated_and_the_field_is_conditioned():
+    x = (np.arange(0, 400, 2) + 0.5) / 400
+    y = 10 + 2 * np.linalg.cholesky(np.exp(-np.abs(x[:, None] - x) / 0.01)) @ np.random.default_rng(
+        1
+    ).normal(size=200)
+    mesh = line(400)
+    field = dh.RandomField.from_measurements(mesh, x, y, terms=30)
+    assert_allclose([field.measured.mean, field.measured.std], [10, 2], rtol=0.25)
+    assert 0.005 < field.measured.length < 0.02
+    drawn = by_position(field.realize(np.random.default_rng(0).normal(size=30)))
+    assert np.std(drawn[::2] - y) < 0.2 * np.std(y)
+    with pytest.warns(UserWarning, match="too few.*IntervalField"):
+        dh.RandomField.from_measurements(mesh, x[:12], y[:12], terms=5)
+
+
+@pytest.mark.paired
+def test_a_length_leads_from_independent_cells_to_one_interval():
+    mesh, widths = line(8), []
+    sign = ufl.sign(ufl.sin(4 * np.pi * ufl.SpatialCoordinate(mesh)[0]))
+    for length in (1e-3, 0.03, 0.3, 1e4):
+        give = dh.IntervalField(mesh, 1, 2, length=length)
+        widths.append(
+            np.ptp(
+                list(
+                    dh.bounds(
+                        rod(mesh, 1 / give, 1.0, lambda w: {"y": sign * w.dx(0) * ufl.dx(degree=0)})
+                    )["y"]
+                )
+            )
+        )
+    assert_allclose([widths[0], widths[1], widths[3]], [1, 1, 0], atol=1e-4)
+    assert 0.05 < widths[2] < 0.8
+
+
+def test_an_interval_correlation_length():
+    mesh = line(40)
+    give = dh.RandomField(mesh, 1, 0.1, dh.Exponential(dh.Interval(0.2, 2)), terms=10, name="give")
+    item, length = dh.moments(rod(mesh, 1 / give, 1.0))["tip"], np.array([0.2, 2])
+    assert_allclose(
+        list(item.std), 0.1 * np.sqrt(2 * length * (1 + length * np.expm1(-1 / length))), rtol=2e-3
+    )
+    assert item.std_at["upper"]["give"]["length"] == pytest.approx(2)
