@@ -47,6 +47,7 @@ def test_unclear_files_name_the_line_and_the_cause(folder):
         ("x,y,E\n1,0,2\n0,5,0,2\n", "line 3: there are 4 cells"),
         ("x,y,E\n1,0,2\n\n1,1,n/a\n", "line 4: 'n/a' is not a number"),
         ("x,y,E,nu\n1,0,2,3\n", "line 1.*column="),
+        ("x,y,E\n# a remark\n#REF!,0,2\n", "line 3: '#REF!' is not a number"),
         ("1,0,2\n", "no header"),
         ("x,y,E\n500,250,2\n", "far outside the mesh.*other units"),
     ]:
@@ -69,7 +70,7 @@ def test_statistics_are_estimated_and_the_field_is_conditioned():
     drawn = by_position(field.realize(np.random.default_rng(0).normal(size=30)))
     assert np.std(drawn[::2] - y) < 0.2 * np.std(y)
     with pytest.warns(UserWarning, match="too few.*IntervalField"):
-        dh.RandomField.from_measurements(mesh, x[:12], y[:12], terms=5)
+        dh.RandomField.from_measurements(mesh, x[:12], np.sort(y[:12]), terms=5)
 
 
 @pytest.mark.paired

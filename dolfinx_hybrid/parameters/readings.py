@@ -79,10 +79,10 @@ def read_csv(
         (start + 1 + reader.line_num, row)
         for row in reader
         if "".join(row).strip()
-        and not row[0].lstrip().startswith("#")
+        and not re.match(r"\s*#\s", row[0])
         and list(map(_name, row)) != header
     ]
-    if rows and not re.search(r"(?<![\w^])\d", " ".join(rows[0][1])):
+    if rows and not re.search(r"#|(?<![\w^])\d", " ".join(rows[0][1])):
         del rows[0]  # a row of units
     if not rows:
         raise ValueError(f"{path} has no readings below its header in line {start + 1}.")
