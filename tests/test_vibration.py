@@ -78,7 +78,7 @@ def test_vanmarckes_correction_on_two_sides():
     assert_allclose(list(result.reliability), np.exp(-300 * rate), rtol=1e-5)
 
 
-def test_many_modes_and_gradients_against_dense_solves():
+def test_many_modes_against_differences_and_a_direct_solve():
     mesh = line(80)
     V, u, v = arguments(mesh)
     w, k, p = fem.Function(V), dh.IntervalField(mesh, 1, 2), dh.IntervalVariable(mesh, 1, 2)

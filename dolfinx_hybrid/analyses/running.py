@@ -54,6 +54,15 @@ class Run:
         finally:
             self._switch(before)
 
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """Keep the block's samples out of the checkpoint."""
+        kept, self.checkpoint = self.checkpoint, None
+        try:
+            yield
+        finally:
+            self.checkpoint = kept
+
     def exchange(self, step: str, work: Callable[[], Any]) -> list[Any]:
         """Each group's result of the work. Solves in other groups count here too."""
         if self.ensemble is None:
@@ -119,7 +128,7 @@ class Run:
                 'The problem has no outputs. Give some, as in {"tip": dh.at(u, point)}.'
             )
         inputs = problem.inputs
-        mesh = getattr(getattr(getattr(problem, "unknowns", None), "space", None), "mesh", None)
+        mesh = problem.unknowns and problem.unknowns.space.mesh
         sizes = {
             "outputs": lambda: problem.names,
             "parameter set": lambda: (

@@ -22,7 +22,7 @@ from .failure.events import Event
 from .failure.limit_state import LimitState
 from .failure.margins import Margins
 from .failure.mixture import fitted
-from .failure.subset import Chains
+from .failure.subset import Chains, Margin
 from .full_model import FullModel
 from .ranges import SampleRanges
 from .running import analysing, current
@@ -134,38 +134,15 @@ def _cross_validated(stand_in: StandIn, k: int) -> float:
 
 def _refine(stand_in: StandIn, failure: Event, added: int, seed: int) -> None:
     """Add runs that are near the limit state, likely, and far from the runs so far."""
-    state, generator = LimitState(stand_in, failure), np.random.default_rng(seed)
-    size, count = stand_in.inputs.random_size, stand_in.inputs.interval_size
-    if not state.inputs.random_size:
-        raise ValueError("A failure probability needs a random input.")
-    history: list[Array] = []
-    pools: dict[int, tuple[Array, Array]] = {}
+    limit, history = _Limit(stand_in, failure, seed), []
     while True:
-        margins, probabilities, points = Margins(state, 1e-3), [], []
-        for sense in (-1, 1) if state.inputs.interval_count else (-1,):
-            ranges = margins.side(sense)
-            if sense not in pools:  # the same samples in every round, so that only the fit changes
-                chains = Chains(partial(margins.rough, ranges), generator)
-                pilot = chains.run(1000, state.inputs.random_size)
-                mixture = fitted(pilot.points, np.ones(len(pilot.points)), 60, generator)
-                xi = mixture.draw(8192, generator)
-                pools[sense] = xi, np.exp(mixture.log_weights(xi))
-            xi, weights = pools[sense]
-            g = margins.rough(ranges, xi)
-            probabilities.append(np.mean(weights * (g < 0)))
-            near = np.argsort(np.abs(g))[:400]
-            near = generator.choice(near, 40, replace=False, p=weights[near] / weights[near].sum())
-            points.append(
-                np.c_[
-                    xi[near, :size],
-                    ranges.worst(FullModel(state, xi), near, Goal(0, sense))[:, :count],
-                ]
-            )
-        history.append(np.array(probabilities))
-        settled = len(history) > 2 and np.all(np.ptp(history[-3:], axis=0) <= 0.01 * history[-1])
-        if settled or added <= 0:
+        with current().unrecorded():  # each fit predicts other values for the same samples
+            probabilities, xi, t = limit.examined()
+        history.append(probabilities)
+        change = np.max(np.ptp(history[-3:], axis=0) / (probabilities + 1e-300))
+        settled = len(history) > 2 and change <= 0.01
+        if settled or not added:
             break
-        xi, t = np.split(np.vstack(points), [size], axis=1)
         unit = np.ptp(stand_in.X, axis=0) + 1e-300
         features, known, chosen = stand_in.features(xi, t) / unit, stand_in.X / unit, []
         for _ in range(min(_ROUND, added)):
@@ -173,8 +150,40 @@ def _refine(stand_in: StandIn, failure: Event, added: int, seed: int) -> None:
             known = np.vstack([known, features[chosen[-1]]])
         _run(stand_in, xi[chosen], t[chosen])
         added -= len(chosen)
-    change = np.max(np.ptp(history[-3:], axis=0) / (history[-1] + 1e-300))
-    verdict = "settled" if settled else "had not settled"
-    stand_in.notes.append(
-        f"With runs near the limit, the probability {verdict}: it last moved by {change:.1%}."
-    )
+    verdict = "settled" if settled else "still moved"
+    stand_in.notes.append(f"With runs near the limit, the probability {verdict}, by {change:.1%}.")
+
+
+class _Limit:
+    """A stand-in's limit state, on samples that stay the same while its fit changes."""
+
+    def __init__(self, stand_in: StandIn, failure: Event, seed: int):
+        self._state, self._inputs = LimitState(stand_in, failure), stand_in.inputs
+        self._generator = np.random.default_rng(seed)
+        self._pools: dict[int, tuple[Array, Array]] = {}
+        if not self._state.inputs.random_size:
+            raise ValueError("A failure probability needs a random input.")
+
+    def _pool(self, margin: Margin) -> tuple[Array, Array]:
+        pilot = Chains(margin, self._generator).run(1000, self._state.inputs.random_size)
+        mixture = fitted(pilot.points, np.ones(len(pilot.points)), 60, self._generator)
+        xi = mixture.draw(8192, self._generator)
+        return xi, np.exp(mixture.log_weights(xi))
+
+    def examined(self) -> tuple[Array, Array, Array]:
+        """The probability of each bound, and the `xi` and `t` of likely points near the limit."""
+        state, margins, found = self._state, Margins(self._state, 1e-3), []
+        for sense in (-1, 1) if state.inputs.interval_count else (-1,):
+            ranges = margins.side(sense)
+            if sense not in self._pools:
+                self._pools[sense] = self._pool(partial(margins.rough, ranges))
+            xi, weights = self._pools[sense]
+            g = margins.rough(ranges, xi)
+            near = np.argsort(np.abs(g))[:400]
+            near = self._generator.choice(
+                near, 40, replace=False, p=weights[near] / weights[near].sum()
+            )
+            t = ranges.worst(FullModel(state, xi), near, Goal(0, sense))
+            found.append(([np.mean(weights * (g < 0))], xi[near], t))
+        probabilities, xi, t = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        return probabilities, xi[:, : self._inputs.random_size], t[:, : self._inputs.interval_size]

@@ -111,6 +111,7 @@ class Problem(ABC):
         kinked: Those that are the greatest of many smooth values, such as a peak stress.
         differentiable: Whether it has `gradient`. If not, it has `batch`.
         resonant: Whether outputs have narrow hills, which a survey of a few points would miss.
+        unknowns: For a finite element model, its `Unknowns`.
         original: For a surrogate, the problem that it stands for.
         solves: The number of solves so far.
     """
@@ -121,6 +122,7 @@ class Problem(ABC):
     differentiable = True
     resonant = False
     original: Any = None
+    unknowns: Any = None
     solves = 0
 
     @property

@@ -75,8 +75,9 @@ class DynamicProblem(Problem):
         """For each operator and load: a left and a right Function, and its work's derivatives."""
         found, space = {}, self.unknowns.space
         left, right = fem.Function(space), fem.Function(space)
-        for item in filter(None, (self.stiffness, self.mass, self.damping, *self.loads)):
-            form = vars(item)["form"]
+        items: list[Any] = [self.stiffness, self.mass, self.damping, *self.loads]
+        for item in filter(None, items):
+            form = item.form
             work = ufl.replace(form, dict(zip(form.arguments(), (left, right), strict=False)))
             found[item] = left, right, Derivatives(work)
         return found

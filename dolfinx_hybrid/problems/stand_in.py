@@ -22,7 +22,8 @@ class _Linked(Inputs):
     """
 
     def __init__(self, real: Inputs, patterns: tuple[Array, Array]):
-        super().__init__([Plain(_source(p), p.name) for p in real.parameters], real.comm)
+        self.plain = [Plain(_source(p), p.name) for p in real.parameters]
+        super().__init__(self.plain, real.comm)
         self.real, self._patterns = real, patterns
 
     def spread(self, t: Array) -> Array:
@@ -92,7 +93,7 @@ class StandIn(Problem):
 
     def solve(self) -> dict[str, float]:
         """The predictions at the present values of the stand-in's own parameters."""
-        values = {p.number: np.reshape(vars(p)["value"], (1, -1)) for p in self.inputs.parameters}
+        values = {p.number: p.value.reshape(1, -1) for p in self.inputs.plain}
         return dict(zip(self.names, self.batch(values, 1)[0].tolist(), strict=True))
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
