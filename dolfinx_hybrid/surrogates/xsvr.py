@@ -12,6 +12,7 @@ from .._checks import one_of, positive, whole_number
 from .._typing import Array
 from .base import Regressor
 from .gegenbauer import gegenbauer_kernel
+from .kriging import Kriging
 
 # λb and ε reach far down, so that the search holds plain ridge regression too.
 _RANGES = {
@@ -37,7 +38,8 @@ class XSVR(Regressor):
         order, alpha, sigma: Those of the kernel.
         trials: The trials of the optimisation.
         seed: That of the folds and the optimisation.
-        scale: Whether to scale the inputs and standardise the output.
+        scale: Whether to scale the inputs and standardise the output. With at least six
+            points for each input, and up to 360, inputs that matter little are shrunk too.
 
     Attributes:
         hyperparameters_: The values in use.
@@ -79,6 +81,10 @@ class XSVR(Regressor):
                 whole_number(value, key, 0)
             elif value != 0 or key not in ("lambda_b", "epsilon"):
                 positive(value, key)
+        self._stretch = np.ones(x.shape[1])
+        if self.scale and not linear and 1 < x.shape[1] <= len(y) / 6 <= 60:
+            self._stretch = _relevance(x, y)
+        x = x * self._stretch
         if free := [key for key in keys if key not in values]:
             with threadpool_limits(1):  # the matrices are small
                 values = self._tuned(x, y, values, free)
@@ -87,7 +93,8 @@ class XSVR(Regressor):
 
     def _predict(self, x: Array) -> Array:
         return (
-            self._features(x, self._centres, self.hyperparameters_) @ self.coef_ + self.intercept_
+            self._features(x * self._stretch, self._centres, self.hyperparameters_) @ self.coef_
+            + self.intercept_
         )
 
     def _folds(self, x: Array, y: Array, values: dict[str, Any]) -> list[Any]:
@@ -156,6 +163,12 @@ class XSVR(Regressor):
             }
             found.append((errors.min(), values))
         return [values for _, values in sorted(found, key=lambda pair: pair[0])[:6]]
+
+
+def _relevance(x: Array, y: Array) -> Array:
+    """A factor for each input, by how much it matters: the kernel has one length for all."""
+    theta = Kriging(trend=0).fit(x, y).theta_
+    return (theta / theta.max()) ** 0.3
 
 
 def _trained(K: Array, y: Array, values: dict[str, Any]) -> tuple[Array, float]:
