@@ -1,9 +1,11 @@
 """Large 3-D models, ensembles and checkpoints, each run in its own processes.
 
-`python bench_cluster.py` runs all of it, which takes most of an hour. One line of it is, say,
+`python bench_cluster.py` runs all of it, which takes most of an hour. One job of it is, say,
 `mpirun -n 2 python bench_cluster.py samples 1000000`.
 """
 
+import gc
+import json
 import resource
 import subprocess
 import sys
@@ -41,9 +43,13 @@ def static(mesh, solid, bcs):
     return lambda: dh.StaticProblem(*forms, u, bcs, {"tip": dh.at(u[2], (4, 0, 0))})
 
 
+def samples(problem, **options):
+    return dh.sample(problem, 1000, tolerance=1e-3, **options)
+
+
 STUDIES = {
     "frequencies": (modal, dh.bounds),
-    "samples": (modal, lambda problem: dh.sample(problem, 1000, tolerance=1e-3)),
+    "samples": (modal, samples),
     "statics": (static, dh.bounds),
 }
 
@@ -55,44 +61,77 @@ def large(name, unknowns):
     build = kind(*block(unknowns))
     seconds, result = timed(lambda: study(build()))
     memory = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
-    stages = {key: round(value) for key, value in result.timings.items()}
+    found = {"seconds": seconds, "GB": memory, "error": getattr(result, "error", None)}
+    found |= {"stages": result.timings, "notes": result.notes}
     del result
+    gc.collect()
     unit, count = timed(lambda: (problem := build(), problem.solve())[0].unknowns.count)
-    if WORLD.rank == 0:
-        figure = f"{seconds / unit:.1f} solves of {unit:.1f} s, {memory:.1f} GB"
-        report(f"{name}, {count} unknowns, {WORLD.size} ranks", figure, stages)
+    return found | {"unit": unit, "solves": seconds / unit, "unknowns": count}
+
+
+def in_turn(*runs):
+    """The seconds of each run."""
+    return [timed(lambda run=run: (run(), WORLD.barrier())[1])[0] for run in runs]
+
+
+def scratch():
+    return Path(WORLD.bcast(tempfile.mkdtemp())) / "checkpoint"
+
+
+def resumed(_, unknowns):
+    """A reduced run without a checkpoint, with a new one, and with a complete one."""
+    samples(modal(*block(2000))())
+    build, path = modal(*block(unknowns)), scratch()
+    plain, kept, again = in_turn(
+        lambda: samples(build()), *[lambda: samples(build(), checkpoint=path)] * 2
+    )
+    return {"added": kept / plain - 1, "repeated": again / plain}
 
 
 def ensemble(_, unknowns):
     """Full solves shared by groups of one rank, against as many independent runs of a share."""
-    groups = dh.Ensemble(WORLD, 1)
+    groups, path = dh.Ensemble(WORLD, 1), scratch()
     problem = modal(*block(unknowns, groups.model_comm))()
     problem.solve()
-    path = Path(WORLD.bcast(tempfile.mkdtemp())) / "checkpoint"
-    runs = [
-        (200 // WORLD.size, {}),
-        (200, {"ensemble": groups}),
-        (200, {"ensemble": groups, "checkpoint": path}),
-    ]
-    alone, shared, kept = (
-        timed(
-            lambda n=n, more=more: (dh.sample(problem, n, method="full", **more), WORLD.barrier())
-        )[0]
-        for n, more in runs
+    alone, shared, kept = in_turn(
+        lambda: dh.sample(problem, 200 // WORLD.size, method="full"),
+        lambda: dh.sample(problem, 200, method="full", ensemble=groups),
+        lambda: dh.sample(problem, 200, method="full", ensemble=groups, checkpoint=path),
     )
-    if WORLD.rank == 0:
+    return {"gain": alone / shared, "added": kept / shared - 1}
+
+
+def job(ranks, name, unknowns):
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks), sys.executable]
+    printed = subprocess.check_output([*launcher, __file__, name, str(unknowns)], text=True)
+    print(f"{name} on {ranks} ranks: {printed}", end="", flush=True)
+    return json.loads(printed.splitlines()[-1])
+
+
+def main():
+    for name, most in zip(STUDIES, ("≤ 3, ≤ 8 GB", "≤ 25, ≤ 14 GB", "≤ 20"), strict=True):
+        one, two, big = job(1, name, 1e5), job(2, name, 1e5), job(2, name, 1e6)
+        report(f"{name}: solves and memory", f"{big['solves']:.1f}, {big['GB']:.1f} GB", most)
         report(
-            "Gain of an ensemble, over that of independent processes",
-            f"{alone / shared:.0%}",
+            "  growth of time, over the solve's", f"{big['solves'] / two['solves']:.2f}", "≤ 1.5"
+        )
+        report("  growth of memory", f"{big['GB'] / two['GB']:.1f}", "≤ 12")
+        report(
+            "  gain of two ranks, over the solve's",
+            f"{one['solves'] / two['solves']:.0%}",
             "≥ 90 %",
         )
-        report("Time added by a checkpoint", f"{kept / shared - 1:.1%}", "≤ 5 %")
+    full, reduced = job(2, "ensemble", 2000), job(2, "resumed", 1e5)
+    report("Gain of an ensemble, over independent processes", f"{full['gain']:.0%}", "≥ 90 %")
+    report("Time added by a checkpoint: full solves", f"{full['added']:.1%}", "≤ 5 %")
+    report("  a reduced model", f"{reduced['added']:.1%}", "≤ 5 %")
+    report("Time that a resumed reduced run repeats", f"{reduced['repeated']:.0%}", "")
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:
-    (ensemble if sys.argv[1] == "ensemble" else large)(sys.argv[1], float(sys.argv[2]))
+    measure = {"ensemble": ensemble, "resumed": resumed}.get(sys.argv[1], large)
+    figures = measure(sys.argv[1], float(sys.argv[2]))
+    if WORLD.rank == 0:
+        print(json.dumps(figures))
 elif __name__ == "__main__":
-    jobs = [(2, name, size) for name in STUDIES for size in (1.3e5, 1e6)]
-    for ranks, *job in [*jobs, (1, "samples", 1.3e5), (2, "ensemble", 2000)]:
-        launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks), sys.executable]
-        subprocess.run([*launcher, __file__, *map(str, job)], check=True)
+    main()

@@ -41,6 +41,16 @@ def own_share(comm: MPI.Comm, count: int) -> slice:
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
+def offset(comm: Any, count: int) -> int:
+    """The sum of the earlier ranks' counts."""
+    return comm.scan(count) - count
+
+
+def largest(comm: MPI.Comm, value: Any) -> Any:
+    """The greatest of the ranks' numbers."""
+    return comm.allreduce(value, op=MPI.MAX)
+
+
 def gathered(comm: MPI.Comm, values: Array) -> Array:
     """Join the ranks' arrays along their first axis."""
     return np.concatenate(comm.allgather(values))

@@ -1,5 +1,11 @@
 """Small models, and references for them that use nothing of the package."""
 
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -121,3 +127,42 @@ def truss_solution(nodes, members, fixed, rigidities, loads):
     K, u = B.T * rigidities * lengths @ B, np.zeros(nodes.size)
     u[free] = np.linalg.solve(K[np.ix_(free, free)], np.ravel(loads)[free])
     return u.reshape(nodes.shape), rigidities * (B @ u)
+
+
+def hybrid(comm, cells=16, mean=1.0, kind="modal"):
+    """A bar with a random and an interval field."""
+    mesh = line(cells, comm)
+    E = dh.RandomField(mesh, mean, 0.2, dh.Exponential(1.0), "lognormal", 4)
+    rho = dh.IntervalField(mesh, 1, 1.2)
+    return bar(mesh, E, rho, modes=2) if kind == "modal" else rod(mesh, E * rho, 1.0)
+
+
+def launched(ranks, script, folder, **environment):
+    """Start a script, which can import this module, under mpirun in a process group of its own."""
+    mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    settings = {
+        "PYTHONPATH": f"{Path(__file__).parent}:{os.environ.get('PYTHONPATH', '')}",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "20",
+    }
+    return subprocess.Popen(
+        [mpirun, "-n", str(ranks), sys.executable, "-c", f"from models import *\n{script}"],
+        cwd=folder,
+        env=os.environ | settings | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def assert_gradients(problem, step, rtol, xi=None):
+    """Compare every output's gradient along one direction of the intervals with differences."""
+    inputs, found = problem.inputs, []
+    t, direction = inputs.scattered(2)
+    for move in (step, -step, 0):
+        inputs.set(xi, t + move * direction)
+        found.append(solved(problem))
+    for name, expected in zip(problem.names, (found[0] - found[1]) / (2 * step), strict=True):
+        gradient = problem.gradient(name, inputs.parameters)
+        slope = inputs.pullback(None if xi is None else xi[None], t[None], gradient)
+        np.testing.assert_allclose(inputs.sum(slope * direction), expected, rtol=rtol)

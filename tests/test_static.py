@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from models import WORLD, arguments, hold, line, rod, solved, square, strip
+from models import WORLD, arguments, assert_gradients, hold, line, rod, solved, square, strip
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -52,16 +52,8 @@ def test_gradients_against_differences_in_a_model_that_is_not_symmetric():
     problem = dh.StaticProblem(
         a + robin * u * v * ufl.ds, source * edge * v * ufl.dx, w, [bc], outputs
     )
-    inputs, xi = problem.inputs, np.array([0.3, -1.0, 0.8, 1.5])
     problem.solve()  # which is symmetric, at no speed
-    t, direction = inputs.scattered(2)
-    found = []
-    for step in (1e-6, -1e-6, 0):
-        inputs.set(xi, t + step * direction)
-        found.append(solved(problem))
-    for name, expected in zip(outputs, (found[0] - found[1]) / 2e-6, strict=True):
-        slope = inputs.pullback(xi[None], t[None], problem.gradient(name, inputs.parameters))
-        assert_allclose(inputs.sum(slope * direction), expected, rtol=1e-6)
+    assert_gradients(problem, 1e-6, rtol=1e-6, xi=np.array([0.3, -1.0, 0.8, 1.5]))
 
 
 def test_a_mixed_problem():

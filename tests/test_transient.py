@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import arguments, hold, line, solved
+from models import arguments, assert_gradients, hold, line, solved
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -64,14 +64,7 @@ def test_gradients_against_differences():
         spectral_radius=0.6,
         outputs={"peak": dh.peak(k * w**2 * ufl.dx), "late": dh.at_time(dh.at(w, 0.6), 0.83)},
     )
-    inputs, found = problem.inputs, []
-    t, direction = inputs.scattered(2)
-    for step in (1e-6, -1e-6, 0):
-        inputs.set(None, t + step * direction)
-        found.append(solved(problem))
-    for name, expected in zip(problem.names, (found[0] - found[1]) / 2e-6, strict=True):
-        slope = inputs.pullback(None, t[None], problem.gradient(name, inputs.parameters))
-        assert_allclose(inputs.sum(slope * direction), expected, rtol=1e-5)
+    assert_gradients(problem, 1e-6, rtol=1e-5)
 
 
 @pytest.mark.serial

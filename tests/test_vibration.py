@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import WORLD, arguments, hold, line, solved
+from models import WORLD, arguments, assert_gradients, hold, line, solved
 from numpy.testing import assert_allclose
 from scipy import integrate, signal, stats
 
@@ -92,14 +92,7 @@ def test_many_modes_against_differences_and_a_direct_solve():
     problem = dh.RandomVibrationProblem(
         *forms, 0.2 * p * u * v * ufl.ds, loads, lagged, k * v * ufl.dx, outputs
     )
-    inputs, found = problem.inputs, []
-    t, direction = inputs.scattered(2)
-    for step in (1e-4, -1e-4, 0):
-        inputs.set(None, t + step * direction)
-        found.append(solved(problem))
-    for name, expected in zip(problem.names, (found[0] - found[1]) / 2e-4, strict=True):
-        slope = inputs.pullback(None, t[None], problem.gradient(name, inputs.parameters))
-        assert_allclose(inputs.sum(slope * direction), expected, rtol=1e-4)
+    assert_gradients(problem, 1e-4, rtol=1e-4)
     problem.study(None)
     assert problem.direct_error < 1e-5
 

@@ -31,7 +31,7 @@ class Ensemble:
         self.group, place = divmod(comm.rank, ranks_per_model)
         self.model_comm, self._across = comm.Split(self.group, place), comm.Split(place, self.group)
         self.stopped = False
-        with suppress(ImportError):  # one group compiles a form, and the others wait for it
+        with suppress(ImportError):  # one group compiles a user's form, and the others wait
             from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options
 
             options["timeout"] = _COMPILER_PATIENCE, options["timeout"][1]

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .._parallel import chunks, everywhere
+from .._parallel import chunks, everywhere, largest
 from .._typing import Array
 from ..parameters.inputs import Inputs
 from ..problems.base import Model, Problem
@@ -81,7 +81,7 @@ class FullModel(Objective):
 
     def _batch(self, xi: Array | None, t: Array, count: int) -> Array:
         inputs, found = self._inputs, []
-        size = max(inputs.comm.allgather(sum(p.entries for p in inputs.parameters)))
+        size = largest(inputs.comm, sum(p.entries for p in inputs.parameters))
         for part in chunks(count, size):
             own, rows = t[part] if len(t) > 1 else t, part.stop - part.start
             values = {

@@ -84,6 +84,7 @@ def moments(
         boxes: dict[str, PBox] = {}
         if method == "perturbation":
             model, records, notes = _perturbation(problem, order)
+            notes += run.unused(method)
         elif method == "chaos":
             model, records, notes = _chaos(problem, order, **options)
         elif method == "sampling":

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._parallel import everywhere
+from .._parallel import everywhere, largest
 from .._typing import Array
 from ..problems.base import Model, Problem, Study
 from .ascent import Goal, Peaks, climb, polish
 from .full_model import FullModel
+from .running import current
 from .search import Search, goals
+from .vector_files import VectorFiles
 
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 
@@ -42,6 +44,7 @@ class SampleRanges:
         self.outputs = len(problem.names)
         self.goals = goals(len(problem.names))
         self.patterns: list[Array] = []
+        self._starts: dict[Goal, list[int]]
         self.unsettled = 0
         self.frozen: set[Goal] = set()
         self.forgone, self._tolerance = 0.0, tolerance
@@ -56,13 +59,39 @@ class SampleRanges:
             return
         if inputs.interval_count > _COSTLY:
             self.frozen = {goal for goal in self.goals if not self._kinked[goal.output]}
-        search = Search(FullModel(problem, None))
+        if not self._recalled():
+            self._search(problem)
+        self._middle = self._place(inputs.midpoint) if any(self._kinked) else 0
+
+    def _search(self, problem: Problem) -> None:
+        search, run, inputs = Search(FullModel(problem, None)), current(), self._inputs
         self._starts = {
             goal: [self._place(peak.t[0]) for peak in search.peaks(goal)[:3]] for goal in self.goals
         }
         # In a sample, another hill than the nominal one may be the highest.
         self.add_patterns(search.scanned)
-        self._middle = self._place(inputs.midpoint) if any(self._kinked) else 0
+        if files := self._files():
+            ticket = run.save(files, np.transpose(self.patterns)[inputs.counted])
+            starts = [[*own, -1, -1][:3] for own in self._starts.values()]
+            run.record("search", np.r_[ticket, np.ravel(starts)])
+
+    def _files(self) -> VectorFiles | None:
+        return current().vector_files(lambda: self._inputs.places()[self._inputs.counted])
+
+    def _recalled(self) -> bool:
+        """Take the nominal search from the checkpoint, if that has it."""
+        run, inputs = current(), self._inputs
+        known = run.recall("search")
+        if known is None or not (blocks := run.load(self._files(), [known[:2]])):
+            return False
+        parts = np.zeros((int(known[1]), inputs.interval_size))
+        parts[:, inputs.counted] = blocks[0].T
+        self.patterns = list(inputs.accumulate(parts))
+        starts = known[2:].astype(int).reshape(-1, 3)
+        self._starts = {
+            goal: x[x >= 0].tolist() for goal, x in zip(self.goals, starts, strict=True)
+        }
+        return True
 
     def add_patterns(self, points: Sequence[Array]) -> None:
         """Try every sample at these points too."""
@@ -102,7 +131,7 @@ class SampleRanges:
         """How many samples to search at once, so that they fit in memory."""
         if not model.batched:
             return 1
-        size = max(self._inputs.comm.allgather(self._inputs.widest)) if self.searches else 0
+        size = largest(self._inputs.comm, self._inputs.widest) if self.searches else 0
         return max(1, 2**22 // max(size, 2**8 if isinstance(model, FullModel) else 2**13))
 
     def identity(self) -> str:

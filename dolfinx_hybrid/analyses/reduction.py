@@ -1,7 +1,8 @@
 """Train a reduced model, run all samples on it, and check it against the full one."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..problems.base import Model, NotReducible, ReducedModel
 from .ascent import Goal
 from .checkpoint import keys_of
 from .full_model import FullModel
+from .growth import Growth
 from .ranges import SampleRanges
 from .running import current
 
@@ -42,7 +44,8 @@ def all_ranges(model: Model, ranges: SampleRanges, xi: Array, title: str) -> Arr
         context += ranges.identity()
         if isinstance(model, ReducedModel):  # another basis gives other values
             context += f"{model.size} {keys_of(title, xi).sum()}"
-    found = run.mapped(work, xi, 2 * ranges.outputs + 2, ranges.batch(model), context, title)
+    with run.stage("sampling"):
+        found = run.mapped(work, xi, 2 * ranges.outputs + 2, ranges.batch(model), context, title)
     ranges.unsettled = int(found[:, -1].sum())
     if isinstance(model, ReducedModel):
         model.doubt = found[:, -2].copy()
@@ -50,99 +53,93 @@ def all_ranges(model: Model, ranges: SampleRanges, xi: Array, title: str) -> Arr
 
 
 def checked_ranges(
-    model: ReducedModel, full: FullModel, ranges: SampleRanges, xi: Array, tolerance: float
+    growth: Growth, full: FullModel, ranges: SampleRanges, xi: Array, tolerance: float
 ) -> Checked:
     """Enrich the model until its errors, estimated and measured, are within the tolerance.
 
     Raises:
         NotReducible: If they stay above it.
     """
-    with current().stage("checks"):
-        return _checked_ranges(model, full, ranges, xi, tolerance)
-
-
-def _checked_ranges(
-    model: ReducedModel, full: FullModel, ranges: SampleRanges, xi: Array, tolerance: float
-) -> Checked:
-    generator = np.random.default_rng(0)
-    aim = tolerance
+    model, generator, aim = growth.model, np.random.default_rng(0), tolerance
     for _ in range(_ATTEMPTS):
         with current().stage("basis"):
-            _train(model, ranges, xi, aim, generator)
+            _train(growth, ranges, xi, aim, generator)
             model.prepare(ranges.patterns)
         values = all_ranges(model, ranges, xi, "reduced solves")
         unsettled, typical = ranges.unsettled, _typical(values, model)
-
         rows, goals = _suspects(values, model, ranges, generator)
         frozen = [(k, goal) for k, goal in enumerate(ranges.goals) if goal in ranges.frozen]
         if sum(ranges.thaw(model, rows[goals == k], goal) for k, goal in frozen):
-            return checked_ranges(model, full, ranges, xi, tolerance)
-        estimated = _relative(*_estimate(model, ranges, rows, goals, searched=True), typical)
-        errors = estimated.max(axis=0)
-
-        checks = _checks(values, ranges, rows, goals, estimated, generator)
-        for row, goal in checks if errors.max() <= tolerance else []:
-            one, reduced = np.array([row]), values[int(goal.sense > 0), row]
-            exact = ranges.confirmed(full, one, ranges.worst(model, one, goal), goal)
-            model.remember()
-            missed = _relative(exact, ranges.served([goal]) * (reduced - exact), typical)
-            errors = np.maximum(errors, missed.max(axis=0))
+            return checked_ranges(growth, full, ranges, xi, tolerance)
+        estimated = _relative(*growth.estimate(ranges, xi, rows, goals, searched=True), typical)
+        chosen = _chosen(values, ranges, rows, goals, estimated, generator)
+        checks = _Checks(
+            model, full, ranges, values, chosen if estimated.max() <= tolerance else []
+        )
+        missed = checks.errors(growth.next("checks", xi))
+        errors = np.vstack([estimated, missed]).max(axis=0)
         ranges.unsettled = unsettled
         if errors.max() <= tolerance:
-            note = (
-                f"Reduced model of {model.size} vectors. Its error is estimated: the largest from "
-                f"the residuals of {len(set(rows))} samples and full solves of {len(checks)}, "
-                "the extreme ones among them."
-            )
-            if ranges.frozen:
-                note += (
-                    " Samples keep the nominal worst cases: in those that were checked, a search "
-                    f"promised at most {ranges.forgone:.1g} of the width more."
-                )
-            return Checked(values, errors, note, model)
+            growth.finish()
+            return Checked(values, errors, _note(model, ranges, rows, len(chosen)), model)
         aim /= 3
-        if not model.enrich(aim):
+        if not growth.enrich(aim, partial(checks.remember, missed.max(axis=1) > tolerance)):
             break
     raise NotReducible(
         f"with {model.size} vectors its error was {errors.max():.2g}, above the tolerance"
     )
 
 
+def _note(model: ReducedModel, ranges: SampleRanges, rows: Array, solved: int) -> str:
+    note = (
+        f"Reduced model of {model.size} vectors. Its error is estimated: the largest from the "
+        f"residuals of {len(set(rows))} samples and full solves of {solved}, the extreme ones "
+        "among them."
+    )
+    if ranges.frozen:
+        note += (
+            " Samples keep the nominal worst cases: in those that were checked, a search "
+            f"promised at most {ranges.forgone:.1g} of the width more."
+        )
+    return note
+
+
+@dataclass(frozen=True)
+class _Checks:
+    """Full solves of the `chosen` samples, each at its worst case for a goal."""
+
+    model: ReducedModel
+    full: FullModel
+    ranges: SampleRanges
+    values: Array
+    chosen: list[tuple[int, Goal]]
+
+    def _solved(self, row: int, goal: Goal) -> Array:
+        one = np.array([row])
+        return self.ranges.confirmed(self.full, one, self.ranges.worst(self.model, one, goal), goal)
+
+    def errors(self, step: str) -> Array:
+        """The relative error of each output in each check."""
+        typical = _typical(self.values, self.model)
+
+        def work(numbers: Array) -> Array:
+            row, goal = self.chosen[numbers[0]]
+            exact, reduced = self._solved(row, goal), self.values[int(goal.sense > 0), row]
+            return _relative(exact, self.ranges.served([goal]) * (reduced - exact), typical).max(0)
+
+        cases = np.array([[row, goal.output, goal.sense] for row, goal in self.chosen], float)
+        return current().mapped(work, cases.reshape(-1, 3), len(typical), 1, step, "checks")
+
+    def remember(self, failed: Array) -> None:
+        """Solve the failed ones again for the basis: another group or run may have done them."""
+        for row, goal in compress(self.chosen, failed):
+            self._solved(row, goal)
+            self.model.remember()
+
+
 def _typical(values: Array, model: ReducedModel) -> Array:
     size = np.sqrt(np.mean(values.reshape(-1, values.shape[-1]) ** 2, axis=0))
     return np.maximum(size, 10 * model.floor)
-
-
-def _estimate(
-    model: ReducedModel, ranges: SampleRanges, rows: Array, numbers: Array, searched: bool
-) -> tuple[Array, Array]:
-    """Values and errors at each sample's worst case for a goal, or at the nominal one."""
-    run = current()
-    if run.groups == 1 or not run.alike:
-        return run.exchange(
-            "estimate", lambda: _own_estimate(model, ranges, rows, numbers, searched)
-        )[0]
-    before, own = len(model.corrections), slice(run.group, None, run.groups)
-
-    def work() -> Any:
-        some = len(rows[own]) and _own_estimate(model, ranges, rows[own], numbers[own], searched)
-        return some, model.corrections[before:]
-
-    found, shares = np.empty((2, len(rows), ranges.outputs)), run.exchange("estimate", work)
-    model.corrections[before:] = [item for _, items in shares for item in items]
-    for group, (some, _) in enumerate(shares):
-        found[:, group :: run.groups] = some
-    return found[0], found[1]
-
-
-def _own_estimate(
-    model: ReducedModel, ranges: SampleRanges, rows: Array, numbers: Array, searched: bool
-) -> tuple[Array, Array]:
-    goals = [ranges.goals[k] for k in numbers]
-    points = np.array([ranges.nominal(goal) for goal in goals])
-    for k in np.unique(numbers) if searched else []:
-        points[numbers == k] = ranges.worst(model, rows[numbers == k], ranges.goals[k])
-    return model.estimate(rows, points, ranges.served(goals))
 
 
 def _relative(values: Array, errors: Array, typical: Array) -> Array:
@@ -152,7 +149,7 @@ def _relative(values: Array, errors: Array, typical: Array) -> Array:
 
 
 def _train(
-    model: ReducedModel, ranges: SampleRanges, xi: Array, aim: float, generator: np.random.Generator
+    growth: Growth, ranges: SampleRanges, xi: Array, aim: float, generator: np.random.Generator
 ) -> None:
     """Enrich until a batch that the model has not seen is well within the aim."""
     remote = np.argsort(-np.linalg.norm(xi, axis=1))[: max(len(xi) // 10, 6 * _BATCH)]
@@ -160,10 +157,10 @@ def _train(
     turns = np.resize(generator.permutation(len(ranges.goals)), order.shape)
     searched, passed = False, 0
     for rows, numbers in zip(order, turns, strict=True):
-        values, errors = _estimate(model, ranges, rows, np.ravel(numbers), searched)
-        if _relative(values, errors, _typical(values, model)).max() > 0.5 * aim:
+        values, errors = growth.estimate(ranges, xi, rows, np.ravel(numbers), searched)
+        if _relative(values, errors, _typical(values, growth.model)).max() > 0.5 * aim:
             passed = 0
-            if not model.enrich(aim):
+            if not growth.enrich(aim):
                 return
         elif not ranges.exact and (passed := passed + _BATCH) < len(ranges.goals):
             continue
@@ -189,7 +186,7 @@ def _suspects(
     return rows, np.r_[np.arange(len(tails)), np.arange(count) % len(tails)]
 
 
-def _checks(
+def _chosen(
     values: Array,
     ranges: SampleRanges,
     rows: Array,

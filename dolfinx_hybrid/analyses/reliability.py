@@ -72,14 +72,16 @@ def reliability(
     with analysing(problem, ensemble, checkpoint, analysis="reliability", **settings) as clock:
         before, state = problem.solves, LimitState(problem, failure)
         with analysing(state):
-            if method == "second-moment":
-                intervals, ends = "fixed", run.second_moment(state)
-            elif method == "form":
-                ends = run.form(state, per_sample)
+            if method in METHODS:
+                margins = Margins(state, positive(tolerance, "tolerance"))
+                ends = run.sampled(margins, method, per_sample)
             else:
-                ends = run.sampled(
-                    Margins(state, positive(tolerance, "tolerance")), method, per_sample
-                )
+                run.notes += clock.unused(method)
+                with clock.unrecorded():
+                    if method == "form":
+                        ends = run.form(state, per_sample)
+                    else:
+                        intervals, ends = "fixed", run.second_moment(state)
     # Sampling error can put the ends of a narrow range in the wrong order.
     (lower, below), (upper, above) = sorted(ends)
     run.notes += problem.describe()

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._checks import one_of
 from .._typing import Array
-from ..problems.base import Model, NotReducible, Problem, ReducedModel, Study
+from ..problems.base import Model, NotReducible, Problem, Study
 from .full_model import FullModel
+from .growth import Growth
 from .ranges import Pinned, SampleRanges
 from .reduction import Checked, all_ranges, checked_ranges
 from .running import current
@@ -28,7 +29,7 @@ class Responses:
         self.problem, self.tolerance = problem, tolerance
         self._wanted = one_of(method, ("auto", "reduced", "full"), "method")
         self.method, self.note, self.error = "full", "", 0.0
-        self._reduced: ReducedModel | None = None
+        self._reduced: Growth | None = None
         self._studied: tuple[Array, Study] | None = None
 
     def study(self, xi: Array) -> Study:
@@ -41,8 +42,8 @@ class Responses:
         """The model as it stands, for these samples, with no check."""
         if self._reduced is None:
             return FullModel(self.problem, xi)
-        self._reduced.resample(xi)
-        return self._reduced
+        self._reduced.model.resample(xi)
+        return self._reduced.model
 
     def ranges(self, xi: Array, ranges: SampleRanges) -> Checked:
         """Each sample's lower and upper values, checked."""
@@ -51,9 +52,10 @@ class Responses:
         if self._wanted == "reduced" or (self._wanted == "auto" and worthwhile):
             try:
                 with current().stage("basis"):
-                    self._reduced = self._reduced or study.reduce(self.tolerance)
-                self._reduced.resample(xi)
-                found = checked_ranges(self._reduced, full, ranges, xi, self.tolerance)
+                    self._reduced = self._reduced or Growth(study.reduce(self.tolerance), xi)
+                self._reduced.model.resample(xi)
+                with current().stage("checks"):
+                    found = checked_ranges(self._reduced, full, ranges, xi, self.tolerance)
                 self.method, self.note = "reduced", found.note
                 self.error = max(self.error, found.errors.max())
                 return found
@@ -72,6 +74,9 @@ class Responses:
         self.note = f"Every sample is solved in full, as no reduced model serves here: {error}."
         warnings.warn(self.note, stacklevel=4)
 
-    def at(self, xi: Array, t: Array) -> Array:
-        """Each sample's outputs at one point of the intervals, checked."""
-        return self.ranges(xi, SampleRanges(self.problem, Pinned(t), self.tolerance)).values[0]
+    def at(self, xi: Array, t: Array, checked: bool = True) -> Array:
+        """Each sample's outputs at one point of the intervals."""
+        ranges = SampleRanges(self.problem, Pinned(t), self.tolerance)
+        if checked:
+            return self.ranges(xi, ranges).values[0]
+        return all_ranges(self.model(xi), ranges, xi, "exploring")[0]

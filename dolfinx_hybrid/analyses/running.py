@@ -2,23 +2,24 @@
 
 import sys
 import time
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._parallel import collective, limited_threads
+from .._parallel import chunks, collective, everywhere, largest, limited_threads
 from .._progress import progress
 from .._typing import Array
 from ..problems.base import Problem
 from ..results.files import PathLike
 from .checkpoint import Checkpoint, keys_of
 from .ensemble import Ensemble
+from .vector_files import VectorFiles
 
 _CURRENT: ContextVar["Run"] = ContextVar("run")
 
@@ -90,32 +91,80 @@ class Run:
         if self.checkpoint:
             keys = keys_of(context, xi)
             left = self.checkpoint.recall(keys, values)
-        # A round lasts a second or so: the groups seldom wait, and a kill loses little.
-        size = batch if self.ensemble is None and not self.checkpoint else 1
-        with self.stage("sampling"), progress(len(left), title) as bar:
+
+        def share(rows: Array) -> tuple[Array, float]:
+            start, mine = time.perf_counter(), rows[self.group :: self.groups]
+            parts = [work(mine[k : k + batch]) for k in range(0, len(mine), batch)]
+            took = self.problem.inputs.comm.bcast(time.perf_counter() - start)
+            return np.vstack([np.zeros((0, width)), *parts]), took
+
+        # A round lasts half a second or so: the groups seldom wait, and a kill loses little.
+        paced = self.ensemble or self.checkpoint
+        size = 1 if paced else batch
+        with progress(len(left), title) as bar:
             while len(left):
                 rows, left = left[: size * self.groups], left[size * self.groups :]
-
-                def own(mine: Array = rows[self.group :: self.groups]) -> tuple[Array, float]:
-                    start = time.perf_counter()
-                    parts = [work(mine[k : k + batch]) for k in range(0, len(mine), batch)]
-                    took = self.problem.inputs.comm.bcast(time.perf_counter() - start)
-                    return np.vstack([np.zeros((0, width)), *parts]), took
-
-                found = self.exchange(title, own)
-                for group, (part, _) in enumerate(found):
+                parts, times = zip(*self.exchange(title, partial(share, rows)), strict=True)
+                for group, part in enumerate(parts):
                     values[rows[group :: self.groups]] = part
                 if self.checkpoint:
                     with collective(self.problem.inputs.comm):
                         self.checkpoint.record(keys[rows], values[rows])
-                if self.ensemble or self.checkpoint:
-                    size = int(
-                        np.clip(
-                            size * 0.5 / (max(took for _, took in found) + 1e-6), size, 8 * size
-                        )
-                    )
+                if paced:
+                    size = int(size * np.clip(0.5 / (max(times) + 1e-6), 1, 8))
                 bar.update(len(rows))
         return values
+
+    def summed(self, work: Callable[[Array], Array], rows: Array) -> Array:
+        """The sum of `work` over batches of rows. It gives arrays with the columns of `t`."""
+        inputs, shared = self.problem.inputs, self.groups > 1 and self.alike
+        mine = rows[self.group :: self.groups] if shared else rows
+        parts = chunks(len(mine), largest(inputs.comm, inputs.widest))
+        found = self.exchange("sum", lambda: sum(work(mine[part]) for part in parts))
+        return np.array(sum(found) if shared else found[self.group])
+
+    def recall(self, step: str) -> Array | None:
+        """The numbers that the checkpoint has for a step, if any."""
+        return self.checkpoint.get(int(_key(step)[0])) if self.checkpoint else None
+
+    def record(self, step: str, values: Array) -> None:
+        """Keep a finished step's numbers in the checkpoint, if there is one."""
+        if self.checkpoint:
+            with collective(self.problem.inputs.comm):
+                self.checkpoint.record(_key(step), values.reshape(1, values.size))
+
+    def step(self, step: str, work: Callable[[], Array]) -> Array:
+        """A step's numbers, flattened: from the checkpoint, or from the work."""
+        if (found := self.recall(step)) is None:
+            self.record(step, found := work().ravel())
+        return found
+
+    def vector_files(self, places: Callable[[], Array]) -> VectorFiles | None:
+        """The checkpoint's files for vectors whose rows have these places."""
+        comm = self.problem.inputs.comm
+        return VectorFiles(self.checkpoint.folder, comm, places()) if self.checkpoint else None
+
+    def save(self, files: VectorFiles, vectors: Array) -> list[float]:
+        """Write the first group's vectors, and give their ticket."""
+        return self.exchange("save", lambda: self.group == 0 and files.save(vectors))[0]
+
+    def load(self, files: VectorFiles | None, tickets: Any) -> list[Any] | None:
+        """The vectors of some tickets. None, with a warning, unless every group can read all."""
+        assert files and self.checkpoint
+        blocks: list[Any] = []
+
+        def read() -> bool:
+            blocks.extend(files.load(*ticket) for ticket in tickets)
+            return all(block is not None for block in blocks)
+
+        if all(self.exchange("load", read)):
+            return blocks
+        warnings.warn(
+            f"Vectors in {self.checkpoint.folder} are missing or damaged, or their element ties "
+            "them to another number of ranks. They are computed again.",
+            stacklevel=2,
+        )
+        return None
 
     def begin(self, checkpoint: PathLike | None, settings: dict[str, Any]) -> None:
         """See that the groups hold one model, and open the checkpoint."""
@@ -127,46 +176,55 @@ class Run:
             raise ValueError(
                 'The problem has no outputs. Give some, as in {"tip": dh.at(u, point)}.'
             )
-        inputs = problem.inputs
-        mesh = problem.unknowns and problem.unknowns.space.mesh
-        sizes = {
-            "outputs": lambda: problem.names,
-            "parameter set": lambda: (
-                [p.random_size for p in inputs.parameters],
-                inputs.interval_count,
-            ),
-            "mesh": lambda: mesh and mesh.topology.index_map(mesh.topology.dim).size_global,
-        }
         if not ensemble and checkpoint is None:
             return
-        counts = self.exchange(
-            "describe", lambda: {key: str(size()) for key, size in sizes.items()}
-        )
-        if any(other != counts[0] for other in counts):
+        sizes, *others = self.exchange("describe", self._sizes)
+        if any(other != sizes for other in others):
             raise ValueError("The groups of the ensemble hold different models.")
-        if ensemble and mesh:
-            layout = _digest(problem)
-            self.alike = (
-                ensemble.comm.allreduce(len(set(self.exchange("layout", lambda: layout))) > 1) == 0
-            )
+        if ensemble:
+            digests = self.exchange("layout", self._digest)
+            self.alike = everywhere(ensemble.comm, len(set(digests)) == 1)
         if checkpoint is not None:
-            comm = ensemble.comm if ensemble else inputs.comm
-            with collective(comm):  # find an unwritable path before any solve
-                if comm.rank == 0:
-                    Path(checkpoint).parent.mkdir(parents=True, exist_ok=True)
-                    Path(checkpoint).open("ab").close()
-            probe = self.exchange("probe", self._probe)[0]
-            settings = {key: str(value) for key, value in settings.items()} | counts[0]
-            self.checkpoint = Checkpoint(checkpoint, comm, settings, probe)
+            self.checkpoint = Checkpoint(
+                checkpoint,
+                ensemble.comm if ensemble else problem.inputs.comm,
+                {key: str(value) for key, value in settings.items()} | sizes,
+                lambda: self.exchange("fingerprint", partial(self._probe, problem.fingerprint))[0],
+                lambda: self.exchange("probe", partial(self._probe, self._outputs))[0],
+            )
 
-    def _probe(self) -> Array:
-        """The outputs at a point that every parameter has a say in."""
+    def _sizes(self) -> dict[str, str]:
+        problem, inputs = self.problem, self.problem.inputs
+        mesh = problem.unknowns and problem.unknowns.space.mesh
+        counts = [p.random_size for p in inputs.parameters], inputs.interval_count
+        return {
+            "outputs": str(problem.names),
+            "parameter set": str(counts),
+            "mesh": str(mesh and mesh.topology.index_map(mesh.topology.dim).size_global),
+        }
+
+    def _digest(self) -> tuple[int, int]:
+        """What tells one partition of the unknowns and the intervals from another."""
+        unknowns, places = self.problem.unknowns, self.problem.inputs.places()
+        return unknowns and unknowns.digest(), zlib.crc32(places.tobytes())
+
+    def _outputs(self) -> Array:
+        return np.array(list(self.problem.solve().values()))
+
+    def _probe(self, measure: Callable[[], Any]) -> Any:
+        """Measure the problem at a point that every parameter has a say in."""
         inputs, solves = self.problem.inputs, self.problem.solves
         xi = np.random.default_rng(0).uniform(0.2, 0.6, inputs.random_size)
         inputs.set(xi, 0.1 + 0.8 * inputs.scattered(1)[0])
-        values = np.array(list(self.problem.solve().values()))
-        self.problem.solves = solves
-        return values
+        found, self.problem.solves = measure(), solves
+        return found
+
+    def unused(self, method: str) -> list[str]:
+        """A note, if the user gave an ensemble or a checkpoint to a method that has no samples."""
+        note = (
+            f"The method {method!r} takes no samples for an ensemble or a checkpoint to help with."
+        )
+        return [note] if self.ensemble or self.checkpoint else []
 
     def end(self) -> None:
         """Give all ranks the same timings."""
@@ -177,11 +235,8 @@ class Run:
         )
 
 
-def _digest(problem: Any) -> int:
-    space = problem.unknowns.space
-    return zlib.crc32(
-        space.mesh.topology.original_cell_index.tobytes() + space.dofmap.list.tobytes()
-    )
+def _key(step: str) -> Array:
+    return keys_of(step, np.zeros((1, 0)))
 
 
 def current() -> Run:
@@ -215,7 +270,7 @@ def analysing(
     run = Run(problem, ensemble)
     token = _CURRENT.set(run)
     try:
-        with limited_threads():
+        with limited_threads(), run.stage("search"):
             run.begin(checkpoint, settings)
             yield run
             run.end()

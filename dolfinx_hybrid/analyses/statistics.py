@@ -5,11 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from .._parallel import chunks, everywhere
+from .._parallel import everywhere
 from .._typing import Array
 from ..problems.base import Problem
 from .full_model import Objective
 from .responses import Responses
+from .running import current
 
 
 class Statistics(Objective):
@@ -71,11 +72,7 @@ class Integrated(Statistics):
         self.effort = 0 if self.problem.differentiable else 25
 
     def _moments(self, t: Array, kept: dict) -> tuple[Array, Array]:
-        if self._checked:
-            values = self.responses.at(self._xi, t)
-        else:
-            values = self.responses.model(self._xi).evaluate(np.arange(len(self._xi)), t[None])[0]
-        kept["samples"] = values
+        kept["samples"] = values = self.responses.at(self._xi, t, self._checked)
         mean = values[0] + self._weights @ (values - values[0])
         kept["weighted"] = self._weights[:, None] * np.c_[values - mean, np.ones(len(values))]
         return mean, kept["weighted"][:, :-1].T @ (values - mean)
@@ -86,11 +83,10 @@ class Integrated(Statistics):
 
     def _sums(self, t: Array, kept: dict, i: int) -> Array:
         if i not in kept:
-            model, inputs = self.responses.model(self._xi), self.problem.inputs
-            rows = np.arange(len(self._xi))
-            kept[i] = sum(
-                kept["weighted"][part].T @ model.evaluate(rows[part], t[None], i)[1]
-                for part in chunks(len(rows), max(inputs.comm.allgather(inputs.widest)))
+            model = self.responses.model(self._xi)
+            kept[i] = current().summed(
+                lambda rows: kept["weighted"][rows].T @ model.evaluate(rows, t[None], i)[1],
+                np.arange(len(self._xi)),
             )
         return kept[i]
 

@@ -114,7 +114,8 @@ def _run(stand_in: StandIn, xi: Array, t: Array) -> None:
         return model.evaluate(rows, np.array([stand_in.inputs.spread(own) for own in t[rows]]))[0]
 
     batch = len(xi) if model.batched else 1
-    values = current().mapped(work, np.c_[xi, t], len(problem.names), batch, "design", "design")
+    with current().stage("sampling"):
+        values = current().mapped(work, np.c_[xi, t], len(problem.names), batch, "design", "design")
     stand_in.learn(stand_in.features(xi, t), values)
 
 

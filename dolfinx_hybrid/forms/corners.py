@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import everywhere, gathered
+from .._parallel import everywhere, gathered, largest
 from .._typing import Array
 from ..parameters.inputs import Inputs
 from ..parameters.sources import Drawing
@@ -134,7 +134,7 @@ class Corners:
             moves &= span.lower != span.upper
             slots[key] = np.where(moves, used, -1)
             used += moves
-        count = max(comm.allgather(used.max(initial=0)))
+        count = largest(comm, used.max(initial=0))
         if count > _MOST_WEIGHTS:
             raise NoProof(f"a cell's stiffness has {count} terms that vary independently")
         for high in itertools.product((False, True), repeat=count):

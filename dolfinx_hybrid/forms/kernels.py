@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import cpp, fem
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._compiler import compiled_with
 from .._parallel import chunks
 from .._typing import Array
 
@@ -25,8 +26,9 @@ def compile_form(form: Any) -> Any:
     # Optimising a kernel of hundreds of point loads takes far longer than it can ever save.
     points = form.integrals_by_type("vertex")
     size = sum(1 for x in points for _ in unique_pre_traversal(x.integrand()))
-    options = {"cffi_extra_compile_args": ["-O0", "-g0"]} if size > 300 else None
-    compiled = fem.form(form, jit_options=options)
+    options = {"cffi_extra_compile_args": ["-O0", "-g0"]} if size > 300 else {}
+    comm = form.ufl_domain().ufl_cargo().comm
+    compiled = compiled_with(comm, lambda cache: fem.form(form, jit_options=options | cache))
     compiled.vertex_tags = form.subdomain_data()[form.ufl_domain()].get("vertex", [None])[0]
     return compiled
 

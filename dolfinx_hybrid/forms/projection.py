@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._parallel import chunks, total
@@ -91,11 +93,11 @@ class Projection:
     def _keys(self, term: Term, t: Array) -> list[tuple[Term, bytes]]:
         """For each row of `t`, what identifies the interval values that a term sees."""
         own = np.hstack([t[:, :0], *(t[:, self._inputs.columns(x.source)] for x in term.leaves)])
-        digests = [hashlib.sha1(np.ascontiguousarray(row)).digest() for row in own]
-        return [
-            (term, b"".join(parts))
-            for parts in zip(*self._inputs.comm.allgather(digests), strict=True)
-        ]
+        digests = b"".join(hashlib.sha1(np.ascontiguousarray(row)).digest()[:16] for row in own)
+        comm = self._inputs.comm
+        sums = np.frombuffer(digests, np.uint64).reshape(-1, 2) * np.uint64(2 * comm.rank + 1)
+        comm.Allreduce(MPI.IN_PLACE, sums)
+        return [(term, row.tobytes()) for row in sums]
 
     def tabulate(self, t: Array, cells: Cells, accuracy: float) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .._compiler import compile_expression
 from .._parallel import chunks, collective, total
 from .._typing import Array, Selection
 
@@ -26,7 +27,6 @@ def scattered(points: Array, count: int) -> Array:
     round-off in a coordinate does not matter.
     """
     weights = np.random.default_rng(0).uniform(50, 150, (count, 2, 3)).transpose(1, 2, 0)
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     return (points @ weights[0] + (points + 1) ** 2 @ weights[1] + np.pi) % 1
 
 
@@ -96,10 +96,15 @@ class Cells:
             total(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX),
         )
 
+    def in_unit_box(self, points: Array) -> Array:
+        """Points with three coordinates, in units in which the mesh spans 0 to 1. Collective."""
+        low, high = self.box
+        scaled = (points[:, : len(low)] - low) / np.max(high - low)
+        return np.pad(scaled, ((0, 0), (0, 3 - len(low))))
+
     def noise(self, count: int = 1) -> Array:
         """`count` numbers in [0, 1) for each cell, the same on any partition. Collective."""
-        low, high = self.box
-        return scattered((self.centres - low) / np.max(high - low), count)
+        return scattered(self.in_unit_box(self.centres), count)
 
     def averages(self, function: Any, label: str) -> Array:
         """Average a number, a callable of x, a UFL expression or a Function. Collective."""
@@ -128,7 +133,7 @@ class Cells:
             if set(ufl.domain.extract_domains(function)) - {self.mesh.ufl_domain()}:
                 raise ValueError(f"{label} is defined on another mesh. Interpolate it first.")
             points = basix.make_quadrature(self.mesh.basix_cell(), _DEGREE[self.mesh.topology.dim])
-            expression = fem.Expression(function, points[0], comm=self.comm, dtype=np.float64)
+            expression = compile_expression(function, points[0], self.comm)
             numbers = np.arange(self.count, dtype=np.int32)
             return lambda part, x: expression.eval(self.mesh, numbers[part]).reshape(x.shape[:2])
         if not callable(function):

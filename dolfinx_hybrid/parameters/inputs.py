@@ -147,6 +147,15 @@ class Inputs:
         keys[self.scalar] = np.arange(-len(self.scalar), 0)
         return np.sort(gathered(self.comm, keys[self.counted])).searchsorted(keys - 1e-11)
 
+    def places(self) -> Array:
+        """What tells the columns of `t` apart on any partition: a position and a number each."""
+        found = np.zeros((self.interval_size, 4))
+        found[self.scalar, 3] = -1 - np.arange(len(self.scalar))
+        for k, p in enumerate(p for p in self.with_intervals if p.cellwise):
+            found[self.columns(p), :3] = p.cells.in_unit_box(p.cells.centres)
+            found[self.columns(p), 3] = k
+        return found
+
     def reach(self, marks: Mapping[Any, Array], rows: int) -> Array:
         """Positive in the columns of `t` that can move a marked entry. Collective."""
         parts = np.zeros((rows, self.interval_size))

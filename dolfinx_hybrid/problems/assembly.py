@@ -1,5 +1,6 @@
 """Users' forms as PETSc matrices on the unknowns that no Dirichlet condition fixes."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._parallel import everywhere, total
+from .._parallel import everywhere, offset, total
 from .._typing import Array
 from ..forms.admissibility import require_admissible, require_no_negative_cell
 from ..forms.definiteness import Shares
@@ -18,8 +19,8 @@ from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells, accumulated
 from ..parameters.inputs import Inputs
-from . import multigrid
 
+LARGE = 100_000  # free unknowns
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
 
 
@@ -87,8 +88,38 @@ class Unknowns:
         numbers = self.free + self._map.local_range[0] * self._block
         self.index_set = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), self.comm)
         nodes = np.bincount(self.free // self._block)
-        if multigrid.suits(self) and everywhere(self.comm, nodes % self._block == 0):
+        if self.large and everywhere(self.comm, nodes % self._block == 0):
             self.index_set.setBlockSize(self._block)  # multigrid then keeps a node together
+
+    @property
+    def large(self) -> bool:
+        """Whether multigrid serves better than a factorisation: for many 3-D Lagrange unknowns."""
+        element = self.space.ufl_element()
+        return (
+            self.count > LARGE
+            and self.space.mesh.topology.dim == 3
+            and not (element.is_mixed or element.discontinuous)
+            and element.family_name in ("P", "Q", "Lagrange")
+            and element.reference_value_shape in ((), (3,))
+        )
+
+    def places(self) -> Array:
+        """What tells the free unknowns apart on any partition. Collective.
+
+        Each row has a position in the unit box, and a component. The unknowns of an element such
+        as Nédélec's depend on the partition, so theirs match on the same partition only.
+        """
+        try:
+            found = _places(self.space, 0)[self.free]
+        except RuntimeError:
+            found = np.full((len(self.free), 4), float(self.digest()))
+            found[:, 0] = offset(self.comm, len(found)) + np.arange(len(found))
+        return found
+
+    def digest(self) -> int:
+        """A number that tells this rank's part of the space from another."""
+        cells = self.space.mesh.topology.original_cell_index
+        return zlib.crc32(cells.tobytes() + self.space.dofmap.list.tobytes())
 
     def accumulate(self, parts: Array) -> Array:
         """Add the ranks' parts of local arrays. Collective."""
@@ -118,12 +149,26 @@ class Unknowns:
 
     def identity(self) -> Array:
         """This rank's free rows of the identity matrix, for a small model. Collective."""
-        start = sum(self.comm.allgather(len(self.free))[: self.comm.rank])
-        return np.eye(len(self.free), self.count, start)
+        return np.eye(len(self.free), self.count, offset(self.comm, len(self.free)))
 
     def probes(self) -> Array:
         """Two local vectors of random numbers. Collective."""
         return self.extend(np.random.default_rng(self.comm.rank).normal(size=(len(self.free), 2)))
+
+
+def _places(space: Any, number: int) -> Array:
+    """The position and the component of each local unknown, in the subspace of this number."""
+    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    found = np.zeros(((index_map.size_local + index_map.num_ghosts) * block, 4))
+    if space.ufl_element().is_mixed:
+        for k in range(space.num_sub_spaces):
+            part, rows = space.sub(k).collapse()
+            found[np.ravel(rows)] = _places(part, 64 * (number + k + 1))
+    else:
+        cells, x = Cells.of(space.mesh), space.tabulate_dof_coordinates()
+        found[:, :3] = np.repeat(cells.in_unit_box(x), block, axis=0)
+        found[:, 3] = number + np.arange(len(found)) % block
+    return found
 
 
 def multiply(matrix: Any, vectors: Array) -> Array:
@@ -155,22 +200,24 @@ class Operator:
     """A bilinear form, compiled once, and its matrix, refilled in place. Collective.
 
     Attributes:
-        whole: The matrix on all unknowns.
+        whole: The matrix on all unknowns, once assembled, unless it is not to be kept.
         matrix: The matrix on the free unknowns, once assembled.
     """
 
-    def __init__(self, form: Any, unknowns: Unknowns, label: str):
+    def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
         self.form, self.unknowns, self.label = form, unknowns, label
-        self.compiled = compile_form(form)
-        self.whole = dolfinx.fem.petsc.create_matrix(self.compiled)
+        self.compiled, self._keeps_whole = compile_form(form), keeps_whole
+        self.whole: Any = None
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
 
     def _fill(self) -> None:
+        if new := self.whole is None:
+            self.whole = dolfinx.fem.petsc.create_matrix(self.compiled)
         self.whole.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self.whole, self.compiled)
-        if self.matrix is None:  # a factorisation needs a diagonal entry in every row
+        if new:  # a factorisation needs a diagonal entry in every row
             self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
             self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             rows = np.arange(self.unknowns.owned, dtype=PETSc.IntType)[:, None]
@@ -180,6 +227,9 @@ class Operator:
     def _restrict(self) -> None:
         free = self.unknowns.index_set
         self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        if not self._keeps_whole:
+            self.whole.destroy()
+            self.whole = None
 
     def assemble(self) -> Any:
         """The matrix on the free unknowns at the parameters' present values."""

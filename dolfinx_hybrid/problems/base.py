@@ -37,18 +37,27 @@ class ReducedModel(Model):
     """A model on a basis that grows where it is shown to be poor.
 
     Attributes:
-        size: The number of basis vectors.
+        basis: Its `Basis`.
         doubt: A rough rank of each evaluated sample's error. Larger is worse.
         affordable: The number of samples whose error is worth estimating.
         corrections: What `estimate` has kept for `enrich`.
         floor: For each output, the size below which it is round-off, as by symmetry.
     """
 
-    size: int
+    basis: Any
     floor: Array | float = 0.0
     affordable: int
     doubt: Array
     corrections: list[Any]
+
+    @property
+    def size(self) -> int:
+        """The number of basis vectors."""
+        return self.basis.size
+
+    @abstractmethod
+    def project(self) -> None:
+        """Take up a change of the basis."""
 
     @abstractmethod
     def resample(self, xi: Array) -> None:
@@ -147,13 +156,17 @@ class Problem(ABC):
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
 
-    @abstractmethod
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
         """This rank's part of an output's derivative by the entries of some parameters.
 
         It is taken at the last solve. At a kink, it is the one that helps to lower (`sense` −1)
         or to raise (1) the output.
         """
+        raise NotImplementedError("This problem has no gradient. Analyses take differences.")
+
+    def fingerprint(self) -> Array | None:
+        """Numbers that tell this model from others, where they cost much less than a solve."""
+        return None
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         """The outputs of `count` samples, given each parameter's rows of values by its number."""

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .._parallel import everywhere, gathered, total
+from .._parallel import everywhere, gathered, offset, total
 from .._typing import Array
 from .assembly import diagonal, multiply
 from .linear_solver import (
@@ -18,6 +18,7 @@ from .linear_solver import (
     reason_name,
     set_defaults,
 )
+from .multigrid import unresisted
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _KRYLOV = ("krylovschur", "lanczos", "arnoldi")
@@ -99,7 +100,8 @@ class Eigensolver:
             self._least_count = database.getInt("eps_nev", 1)
             self._chosen_basis = database.getInt("eps_ncv", 0)
         self._tolerances = eps.getTolerances()
-        self._previous: Array | None = None
+        self._previous: list[Array] = []
+        self._regular: Any = None
 
     def lowest(self, count: int, spare: int = 0) -> Modes:
         """The lowest `count` eigenpairs, `spare` more if there are so many, and maybe others."""
@@ -146,11 +148,11 @@ class Eigensolver:
     def _with_suitable_shift(self, count: int, wanted: int, scale: float) -> Modes:
         """Beside rigid motions, the other modes are accurate only if the shift is near them."""
         self.shift = scale * (self._free_shift or -1e-12)
+        if self._options.defaults:
+            return self._by_multigrid(count, wanted, scale)
         for _ in range(6):
             self._eps.setOperators(self._K, self._M)
-            if not self._inverts and self._options.defaults:
-                self._eps.getST().setPreconditionerMat(self._K)
-            elif not self._chosen_target:
+            if not self._chosen_target:
                 self._eps.setTarget(self.shift)
                 self._eps.getST().setShift(self.shift)
             modes = self._solve(wanted, [], self._tolerances[0])
@@ -163,6 +165,22 @@ class Eigensolver:
             self._free_shift = self.shift / scale
         self._require(len(modes.values), count)
         return modes
+
+    def _by_multigrid(self, count: int, wanted: int, scale: float) -> Modes:
+        """LOBPCG cannot tell when a zero has converged, so rigid motions are set apart."""
+        rigid, regular = unresisted(self._K, self._options.rigid_motions), self._K
+        if free := rigid.shape[1]:
+            masses = total(self._comm, rigid.T @ multiply(self._M, rigid))
+            rigid = rigid @ np.linalg.inv(np.linalg.cholesky(masses)).T
+            regular = self._regular = self._K.copy(self._regular)
+            regular.axpy(1e-10 * scale, self._M)
+        if wanted <= free:
+            return Modes(np.zeros(free), rigid)
+        self._eps.setOperators(self._K, self._M)
+        self._eps.getST().setPreconditionerMat(regular)
+        modes = self._solve(wanted - free, list(rigid.T), self._tolerances[0])
+        self._require(free + len(modes.values), count)
+        return Modes(np.r_[np.zeros(free), modes.values], np.c_[rigid, modes.vectors])
 
     def _counted_in_full(self, modes: Modes, count: int) -> bool:
         """Whether a second factorisation, where that is cheap, shows that no mode was missed."""
@@ -219,14 +237,9 @@ class Eigensolver:
         random = np.random.default_rng([self._comm.rank, len(known)]).normal(size=work.local_size)
         work.array[:] = random / np.sqrt(self._stiffness + (self._stiffness == 0))
         # A preconditioned method gains much by starting from the last solve's modes.
-        starts = [
-            work.copy()
-            for _ in range(
-                0 if self._inverts or self._previous is None else self._previous.shape[1]
-            )
-        ]
-        for k, vector in enumerate(starts):
-            vector.array[:] = self._previous[:, k]  # type: ignore[index]
+        starts = [work.duplicate() for _ in self._previous]
+        for vector, values in zip(starts, self._previous, strict=True):
+            vector.array[:] = values
         eps.setInitialSpace(starts or work)
         try:
             eps.solve()
@@ -238,8 +251,8 @@ class Eigensolver:
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
-        self._previous = None if self._inverts else vectors.copy()
-        if known:
+        self._previous = [] if self._inverts else list(vectors.T)
+        if known and self._inverts:
             # SLEPc leaves the basis enlarged by the deflated vectors, and a later solve of just
             # that size would take its other arrays to be as long, and write past their ends.
             eps.getBV().resize(basis + 1)
@@ -249,7 +262,7 @@ class Eigensolver:
         """All eigenpairs, from the flexibility among unknowns with mass too few for Krylov."""
         comm, massive = self._comm, self._massive
         units = np.zeros((len(self._stiffness), self._finite))
-        units[massive, (comm.exscan(len(massive)) or 0) + np.arange(len(massive))] = 1
+        units[massive, offset(comm, len(massive)) + np.arange(len(massive))] = 1
         weights, axes = comm.bcast(
             np.linalg.eigh(gathered(comm, multiply(self._M, units)[massive]))
         )

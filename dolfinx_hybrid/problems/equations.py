@@ -29,7 +29,7 @@ class Equations:
         self.operator, self.options = operator, options
         self.symmetric, self.factorisations = True, 0
         self.solver: Any = None
-        self._regular = False
+        self._regular, self._iterates = False, operator.unknowns.large
 
     def update(self) -> None:
         """Assemble the matrix at the parameters' present values."""
@@ -48,16 +48,20 @@ class Equations:
 
     def frozen(self) -> LinearSolver:
         """A solver of its own for the present matrix."""
-        unknowns, options = self.operator.unknowns, self.options
-        if multigrid.suits(unknowns) and not options.chooses(
-            "pc_type", "pc_factor_mat_solver_type"
-        ):
-            options.defaults = multigrid.linear_options() | (
-                {} if self.symmetric else {"ksp_type": "gmres"}
-            )
-            options.rigid_motions = options.rigid_motions or multigrid.rigid_motions(unknowns)
+        if self._iterates:
+            self._offer_multigrid()
         kind = "cholesky" if self.symmetric else "lu"
         return LinearSolver(self.operator.matrix.copy(), self.options, kind)
+
+    def _offer_multigrid(self) -> None:
+        operator, options = self.operator, self.options
+        options.rigid_motions = options.rigid_motions or multigrid.rigid_motions(operator.unknowns)
+        if not options.chooses("pc_type", "pc_factor_mat_solver_type"):
+            options.defaults = multigrid.linear_options()
+            options.defaults["ksp_type"] = "cg" if self.symmetric else "gmres"
+        # An iterative solver would pass over a missing support, under a load that is in balance.
+        if self.symmetric and multigrid.unresisted(operator.matrix, options.rigid_motions).shape[1]:
+            raise ValueError(_SINGULAR.format(operator.label))
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's free rows."""
@@ -73,7 +77,12 @@ class Equations:
             singular = _SINGULAR.format(self.operator.label)
             if direct:
                 raise ValueError(singular) from error
-            raise RuntimeError(f"{error} Or else: {singular}") from error
+            if not self.options.defaults:
+                raise RuntimeError(f"{error} Or else: {singular}") from error
+            multigrid.give_up(self.operator.unknowns, self.options, error)
+            self._iterates = False
+            self.solver = self.frozen()
+            return self.solve(loads, transpose)
         return solution
 
     def _norms(self, *arrays: Array) -> Array:

@@ -1,6 +1,6 @@
 """A formula, or a solver of the user's own, as a problem."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -72,9 +72,6 @@ class FunctionProblem(Problem):
         found = self._call(present, slice(0, 1) if self.vectorized else 0)
         self.__dict__.setdefault("names", tuple(found))
         return {name: float(values[0]) for name, values in found.items()}
-
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
-        raise NotImplementedError("A function has no gradient. Analyses take differences.")
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         if self.vectorized:

@@ -12,32 +12,47 @@ from .._typing import Array
 from .assembly import columnwise
 
 _FACTORISATIONS = ("cholesky", "lu", "redundant", "svd", "qr")
+_SOLVERS = ("ksp_", "pc_", "mg_", "mat_mumps_", "snes_", "eps_", "st_")
 
 
 class Options:
-    """A user's `petsc_options`, present in PETSc's database only while they are needed."""
+    """A user's `petsc_options`, present in PETSc's database only while they are needed.
 
-    def __init__(self, prefix: str, given: Mapping[str, Any] | None):
-        self.prefix = prefix
+    They win over the database's options with the prefix, those over its options with none, and
+    those over the `defaults`.
+
+    Attributes:
+        defaults: The options of multigrid, where that was chosen for the user.
+        rigid_motions: The motions that multigrid keeps on its coarse levels.
+    """
+
+    def __init__(self, prefix: str, given: Mapping[str, Any] | None, inherits: bool = True):
+        self.prefix, self._inherits = prefix, inherits
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._used: set[str] = set()
         self._applied = False
         self.defaults: dict[str, Any] = {}
         self.rigid_motions: Any = None
 
+    def _inherited(self) -> dict[str, Any]:
+        found = PETSc.Options().getAll() if self._inherits else {}
+        return {key: value or None for key, value in found.items() if key.startswith(_SOLVERS)}
+
     def chooses(self, *keys: str) -> bool:
         """Whether the user has set any of these options, here or on the command line."""
-        return any(key in self.given or key in PETSc.Options(self.prefix) for key in keys)
+        known = self._inherited() | self.given
+        return any(key in known or key in PETSc.Options(self.prefix) for key in keys)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Hold the options in the database: the given ones over, and defaults under, its own."""
-        if self._applied or not (self.given or self.defaults):
+        """Hold all the options in the database, under the prefix."""
+        below = {} if self._applied else self.defaults | self._inherited()
+        if self._applied or not (self.given or below):
             yield
             return
         self._applied, database = True, PETSc.Options(self.prefix)
         before = {key: database.getString(key) for key in self.given if key in database}
-        held = {key: x for key, x in self.defaults.items() if key not in database} | self.given
+        held = {key: x for key, x in below.items() if key not in database} | self.given
         for key, value in held.items():
             database[key] = value
         try:

@@ -17,6 +17,7 @@ from .assembly import Operator, Unknowns, inputs_of, require_form, space_of
 from .base import Problem, Study
 from .eigensolver import Eigensolver, Modes
 from .linear_solver import Options
+from .marks import Marks
 from .modal_reduced import frequencies
 from .modal_study import study_of
 
@@ -61,16 +62,16 @@ class ModalProblem(Problem):
             "Ask for fewer modes, or use more nodes.",
         )
         self.names = tuple(f"f{k + 1}" for k in range(modes))
-        self.stiffness = Operator(stiffness, self.unknowns, "stiffness")
-        self.mass = Operator(mass, self.unknowns, "mass")
+        large = self.unknowns.large
+        self.stiffness = Operator(stiffness, self.unknowns, "stiffness", keeps_whole=not large)
+        self.mass = Operator(mass, self.unknowns, "mass", keeps_whole=not large)
         self.options = Options("dh_modal_", petsc_options)
         self.options.given = {
             f"st_{key}" if key.startswith(("ksp_", "pc_", "mat_", "mg_")) else key: value
             for key, value in self.options.given.items()
         }
         self._modes: Modes | None = None
-        # The preconditioned eigensolver cannot tell when a frequency of zero has converged.
-        if multigrid.suits(self.unknowns) and bcs:
+        if large:
             self.options.rigid_motions = multigrid.rigid_motions(self.unknowns)
             if not self.options.chooses(
                 "eps_type", "st_type", "st_pc_type", "st_ksp_type", "st_pc_factor_mat_solver_type"
@@ -90,7 +91,14 @@ class ModalProblem(Problem):
         self._modes = None
         self.stiffness.assemble()
         self.mass.assemble()
-        self._modes = self.eigensolver.lowest(self.modes, spare)
+        try:
+            self._modes = self.eigensolver.lowest(self.modes, spare)
+        except RuntimeError as error:
+            if not self.options.defaults:
+                raise
+            multigrid.give_up(self.unknowns, self.options, error)
+            del self.eigensolver
+            self._modes = self.eigensolver.lowest(self.modes, spare)
         self.solves += 1
         self.options.warn_of_unused()
         return self._modes
@@ -143,6 +151,12 @@ class ModalProblem(Problem):
             shape.x.array[:], value.value = self.unknowns.extend(self.last.vectors[:, j]), values[j]
             parts.append((factor, derivatives(parameters)))
         return combined(*parts)
+
+    def fingerprint(self) -> Array | None:
+        if not self.unknowns.large:
+            return None
+        marks = Marks(self.unknowns)
+        return np.r_[marks.of_matrix(self.stiffness), marks.of_matrix(self.mass)]
 
     def study(self, xi: Array | None) -> Study:
         return study_of(self, xi)

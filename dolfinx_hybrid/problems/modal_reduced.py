@@ -68,7 +68,7 @@ class ReducedModes(ReducedModel):
         options = copy(problem.options)
         options.defaults = options.defaults and multigrid.linear_options("st_")
         self._solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
-        self._basis = Basis(problem.unknowns, norm)
+        self.basis = Basis(problem.unknowns, norm)
         self._most = max(MOST_VECTORS, 8 * self._count)
         self.corrections: list[Array] = []
         self._solutions = [nominal.vectors]
@@ -130,10 +130,10 @@ class ReducedModes(ReducedModel):
         values, vectors = self._eigenpairs(rows, t, self._watched)
         near = (values > 0) & (values <= 1.25 * values[:, [count - 1]])
         errors = np.zeros(values.shape)
-        for part in chunks(len(rows), 1, 8):
+        for part in chunks(len(rows), 1, 2 if unknowns.large else 8):
             residuals = []
             for i in range(part.start, part.stop):
-                x = self._basis.local @ vectors[i][:, near[i]]
+                x = self.basis.local @ vectors[i][:, near[i]]
                 forces = self._stiffness.apply(rows[i], t[i], x)
                 residuals.append(forces - self._mass.apply(rows[i], t[i], x) * values[i, near[i]])
             if not near[part].any():
@@ -160,15 +160,17 @@ class ReducedModes(ReducedModel):
     def enrich(self, tolerance: float) -> bool:
         added = 0
         if self._solutions:
-            solutions = self._basis.normalised(np.hstack(self._solutions))
-            added += self._basis.extend(solutions, tolerance / 10, self._most)
+            solutions = self.basis.normalised(np.hstack(self._solutions))
+            added += self.basis.extend(solutions, tolerance / 10, self._most)
         if self.corrections:
-            corrections = np.hstack(self.corrections)
+            corrections, self.corrections = np.hstack(self.corrections), []
             lost = tolerance / 40 * corrections.shape[1]
-            added += self._basis.extend(corrections, lost, self._most)
-        self._solutions, self.corrections = [], []
-        self.size = self._basis.size
+            added += self.basis.extend(corrections, lost, self._most)
+        self._solutions = []
         if added:
-            self._stiffness.use(self._basis.local)
-            self._mass.use(self._basis.local)
+            self.project()
         return added > 0
+
+    def project(self) -> None:
+        self._stiffness.use(self.basis.local)
+        self._mass.use(self.basis.local)

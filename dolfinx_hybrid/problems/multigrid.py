@@ -1,13 +1,16 @@
 """Algebraic multigrid for 3-D models that are too large to factorise."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
-from .._parallel import total
-
-LARGE = 120_000  # free unknowns
+from .._parallel import require_memory, total
+from .._typing import Array
+from .assembly import Unknowns, diagonal, multiply
+from .linear_solver import Options
 
 _GAMG = {
     "pc_type": "gamg",
@@ -15,22 +18,6 @@ _GAMG = {
     "pc_gamg_reuse_interpolation": True,
     "mg_levels_ksp_max_it": 2,
 }
-
-
-def suits(unknowns: Any) -> bool:
-    """Whether a space is large, 3-D, and one of displacements or of a scalar field."""
-    element, mesh = unknowns.space.ufl_element(), unknowns.space.mesh
-    plain = (
-        not element.is_mixed
-        and element.family_name in ("P", "Q", "Lagrange")
-        and not element.discontinuous
-    )
-    return (
-        unknowns.count > LARGE
-        and mesh.topology.dim == 3
-        and plain
-        and element.reference_value_shape in ((), (3,))
-    )
 
 
 def linear_options(prefix: str = "") -> dict[str, Any]:
@@ -45,22 +32,36 @@ def eigen_options() -> dict[str, Any]:
     """SLEPc's options for the lowest modes. An eigenvalue errs by the tolerance squared."""
     own = {f"st_{key}": value for key, value in _GAMG.items()}
     # A mode that is locked at this tolerance keeps the later ones from ever reaching it.
-    return own | {"eps_type": "lobpcg", "eps_tol": 1e-3, "eps_lobpcg_locking": False}
+    own["eps_lobpcg_locking"] = False
+    return own | {"eps_type": "lobpcg", "eps_tol": 1e-3, "eps_max_it": 500}
 
 
-def rigid_motions(unknowns: Any) -> Any:
+def rigid_motions(unknowns: Unknowns) -> Any:
     """The motions of next to no energy, which multigrid must keep on its coarse levels."""
-    space = unknowns.space
-    if space.dofmap.bs != 3:
-        return PETSc.NullSpace().create(constant=True, comm=unknowns.comm)
-    nodes, axes = np.divmod(unknowns.free, 3)
-    x, along = space.tabulate_dof_coordinates()[nodes], np.eye(3)[axes]
-    x -= total(unknowns.comm, x.sum(axis=0)) / unknowns.count
-    motions = np.hstack([along, np.cross(x, along)])
-    motions = (
-        motions @ np.linalg.inv(np.linalg.cholesky(total(unknowns.comm, motions.T @ motions))).T
-    )
-    vectors = [
-        PETSc.Vec().createWithArray(column.copy(), comm=unknowns.comm) for column in motions.T
-    ]
-    return PETSc.NullSpace().create(vectors=vectors, comm=unknowns.comm)
+    space, comm, motions = unknowns.space, unknowns.comm, np.ones((len(unknowns.free), 1))
+    if space.dofmap.bs == 3:
+        nodes, axes = np.divmod(unknowns.free, 3)
+        x, along = space.tabulate_dof_coordinates()[nodes], np.eye(3)[axes]
+        x -= total(comm, x.sum(axis=0)) / unknowns.count
+        motions = np.hstack([along, np.cross(x, along)])
+    motions = motions @ np.linalg.inv(np.linalg.cholesky(total(comm, motions.T @ motions))).T
+    vectors = [PETSc.Vec().createWithArray(column.copy(), comm=comm) for column in motions.T]
+    return PETSc.NullSpace().create(vectors=vectors, comm=comm)
+
+
+def unresisted(stiffness: Any, motions: Any) -> Array:
+    """The combinations of the rigid motions that no support or spring resists, as columns."""
+    comm, Z = stiffness.comm.tompi4py(), np.column_stack([x.array_r for x in motions.getVecs()])
+    energy = total(comm, Z.T @ multiply(stiffness, Z))
+    size = total(comm, Z.T * np.abs(diagonal(stiffness)) @ Z)
+    shares, mixing = comm.bcast(linalg.eigh((energy + energy.T) / 2, size))
+    return Z @ mixing[:, np.abs(shares) < 1e-14]
+
+
+def give_up(unknowns: Unknowns, options: Options, error: Exception) -> None:
+    """Factorise from now on, where that fits in memory, and say so."""
+    failure = f"Multigrid failed on this model. {error}"
+    factor = 15 * unknowns.count ** (4 / 3) / unknowns.comm.size  # by nested dissection
+    require_memory(unknowns.comm, factor, f"{failure} A direct solver", "Use more nodes.")
+    warnings.warn(f"{failure} A direct solver is used instead.", stacklevel=4)
+    options.defaults = {}

@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
-from .._parallel import total
+from .._compiler import compile_expression
+from .._parallel import largest, total
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, compiled
 from ..forms.kernels import compile_form, integration_cells
@@ -122,7 +123,7 @@ class Output:
 
     def noise(self) -> float:
         """The size that errors in the solution could give the output, were it zero."""
-        size = max(self.comm.allgather(np.abs(self._u.x.array).max(initial=0)))
+        size = largest(self.comm, np.abs(self._u.x.array).max(initial=0))
         return 1e-9 * size * float(total(self.comm, np.abs(self.load()).sum()))
 
 
@@ -144,7 +145,7 @@ class Peak(Output):
         )
         self._weights = weights = fem.Function(fem.functionspace(mesh, element))
         self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
-        self._expression = fem.Expression(expression, points, comm=mesh.comm, dtype=np.float64)
+        self._expression = compile_expression(expression, points, mesh.comm)
         self._mesh, self.cells = mesh, np.arange(cells.owned, dtype=np.int32)
         # Round-off must not choose among the equal branches of a symmetric model.
         self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()

@@ -94,7 +94,7 @@ class SpectralProblem(DynamicProblem):
                         f"The response did not converge with {basis.size} modes. Damp the high "
                         "ones, or cut the load off at a lower frequency."
                     )
-                self._use(basis.vectors)
+                self._use(basis.vectors())
                 found = result()
                 if not added or (
                     before is not None
@@ -104,7 +104,7 @@ class SpectralProblem(DynamicProblem):
                 ):
                     break
                 before, self._rounds, trial = found, rounds, rounds + max(2, rounds // 3)
-            block = equations.solve(multiply(self.mass.matrix, basis.vectors[:, -added:]))
+            block = equations.solve(multiply(self.mass.matrix, basis.vectors(-added)))
         self.solves += 1
         self.options.warn_of_unused()
 
@@ -212,7 +212,7 @@ class SpectralProblem(DynamicProblem):
             .convert("aij")
         )
         loads, gauges = np.split(self.vectors, [len(self.loads)], axis=1)
-        solver = LinearSolver(whole, Options("dh_direct_", None), "lu")
+        solver = LinearSolver(whole, Options("dh_direct_", None, inherits=False), "lu")
         real, imaginary = (
             total(self.unknowns.comm, gauges.T @ x)
             for x in np.split(solver.solve(np.vstack([loads, 0 * loads])), 2)

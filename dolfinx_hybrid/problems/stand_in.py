@@ -1,6 +1,6 @@
 """A problem whose outputs are regressions on another's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -95,9 +95,6 @@ class StandIn(Problem):
         """The predictions at the present values of the stand-in's own parameters."""
         values = {p.number: p.value.reshape(1, -1) for p in self.inputs.plain}
         return dict(zip(self.names, self.batch(values, 1)[0].tolist(), strict=True))
-
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
-        raise NotImplementedError("A regressor has no gradient. Analyses take differences.")
 
     def describe(self) -> list[str]:
         errors = ", ".join(f"{name} {error:.2g}" for name, error in self.error.items())

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ufl
 
 from .._typing import Array
@@ -12,6 +13,7 @@ from .assembly import Load, Operator, multiply, require_form
 from .base import Study
 from .equations import Equations
 from .load_slopes import LoadSlopes
+from .marks import Marks
 from .static_study import study_of
 from .stationary import StationaryProblem
 
@@ -82,6 +84,18 @@ class StaticProblem(StationaryProblem):
     def reset(self) -> None:
         self.load_slopes = None  # it holds data that the user may change between analyses
         super().reset()
+
+    def fingerprint(self) -> Array | None:
+        unknowns = self.unknowns
+        if not unknowns.large:
+            return None
+        marks, held = Marks(unknowns), self.prescribed.values()[: unknowns.owned, None]
+        found = [marks.of_matrix(self.stiffness)]
+        self.u.x.array[:] = unknowns.extend(marks.probe)
+        loads = [self.load.assemble(), *(output.load() for output in self.outputs.values())]
+        found += [marks.of_vector(unknowns.restrict(load)) for load in loads]
+        found.append(marks.of_vector(multiply(self.stiffness.whole, held)[unknowns.free, 0]))
+        return np.r_[*found, [output.value() for output in self.outputs.values()]]
 
     def study(self, xi: Array | None) -> Study:
         return study_of(self, xi)

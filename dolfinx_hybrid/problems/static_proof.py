@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._parallel import chunks, everywhere, gathered, total
+from .._parallel import chunks, everywhere, gathered, largest, offset, total
 from .._typing import Array
 from ..forms import formulas as f
 from ..forms.admissibility import limits_at, limits_over
@@ -124,9 +124,7 @@ class Proof:
             change = self._change(term, held, unit)
             own, columns = np.c_[change.lower, change.upper], np.zeros(len(term.cells), int)
             if not term.uniform:
-                columns = sum(self._comm.allgather(len(own))[: self._comm.rank]) + np.arange(
-                    len(own)
-                )
+                columns = offset(self._comm, len(own)) + np.arange(len(own))
                 own = gathered(self._comm, own)
             places = term.dofs.ravel(), np.repeat(columns, term.dofs.shape[1])
             blocks.append(sparse.csc_array((term.tensors.ravel(), places), (term.size, len(own))))
@@ -148,7 +146,7 @@ class Proof:
     def _load_cases(self, terms: Sequence[Term]) -> Iterator[tuple[Array, Range]]:
         """The solutions for a unit of each moving coefficient, and how far it moves."""
         problem, loads = self._problem, self._moving(terms)
-        size = max(self._comm.allgather(self._corners.dofs.size * len(self._corners.corners)))
+        size = largest(self._comm, self._corners.dofs.size * len(self._corners.corners))
         for part in chunks(loads.vectors.shape[1], size):
             change = Range(loads.change.lower[part], loads.change.upper[part])
             yield problem.response(loads.vectors[:, part].toarray()), change
@@ -227,7 +225,7 @@ class Proof:
         if energy == 0:
             return float(total(self._comm, linear.max(axis=0).sum()))
         solver = Eigensolver(
-            self._problem.equations.solver.matrix, mass, Options("dh_proof_", None)
+            self._problem.equations.solver.matrix, mass, Options("dh_proof_", None, inherits=False)
         )
         cost = energy / (solver.lowest(1).values[0] * self._softest())
 
@@ -244,7 +242,7 @@ class Proof:
         for corner in self._corners.corners:
             relative = corner.whitening @ self._shares @ corner.whitening.mT
             ratios.append((np.linalg.eigvalsh(relative)[:, -1] / corner.scale).max(initial=0))
-        return 1 / max(self._comm.allgather(max(ratios)))
+        return 1 / largest(self._comm, max(ratios))
 
 
 def _least(function: Any, guess: Array, steps: int) -> Array:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._parallel import chunks, collective, gathered, own_share, total
+from .._parallel import chunks, collective, gathered, largest, own_share, total
 from .._typing import Array
 from ..forms.derivatives import Gradient, combined
 from ..forms.kernels import cell_dofs
@@ -48,7 +48,7 @@ class ReducedStatics(ReducedModel):
         self._cells = np.unique(np.concatenate([output.cells for output in self._outputs]))
         self._dofs = np.unique(cell_dofs(unknowns.space)[self._cells])
         self._held = parameters_in(*(output.form for output in self._outputs))
-        self._widest = max(self._comm.allgather(len(self._dofs)))
+        self._widest = largest(self._comm, len(self._dofs))
         self.doubt = np.zeros(len(xi))
         self.affordable = int(np.clip(2e6 / unknowns.count, 24, 96))
 
@@ -67,7 +67,7 @@ class ReducedStatics(ReducedModel):
             problem.equations.frozen().roughly(),
             problem.equations.symmetric,
         )
-        self._basis = Basis(unknowns, self._norm())
+        self.basis = Basis(unknowns, self._norm())
         self._shapes = problem.prescribed.shapes()
         self._stiffness = Projection(stiffness, self._inputs, xi, self._symmetric)
         self._load = Projection(loads, self._inputs, xi)
@@ -230,18 +230,20 @@ class ReducedStatics(ReducedModel):
     def enrich(self, tolerance: float) -> bool:
         added = 0
         if self._solutions:
-            solutions = self._basis.normalised(np.hstack(self._solutions))
-            added += self._basis.extend(solutions, min(tolerance, 1e-4) ** 2)
+            solutions = self.basis.normalised(np.hstack(self._solutions))
+            added += self.basis.extend(solutions, min(tolerance, 1e-4) ** 2)
         if kept := [x for x in self.corrections if x[0] > tolerance / 20]:
             # An error is the product of two, so each of its pair counts by its root.
             weights = np.repeat([share for share, _ in kept], 2)
-            pairs = self._basis.normalised(np.hstack([pair for _, pair in kept])) * weights**0.5
-            added += self._basis.extend(pairs, max(0.02 * weights.sum(), tolerance / 20))
+            pairs = self.basis.normalised(np.hstack([pair for _, pair in kept])) * weights**0.5
+            added += self.basis.extend(pairs, max(0.02 * weights.sum(), tolerance / 20))
         self._solutions, self.corrections = [], []
-        self.size = self._basis.size
         if added:
-            self._columns = np.hstack([self._basis.local, self._shapes])
-            self._seen = self._columns[self._dofs]
-            self._stiffness.use(self._columns)
-            self._load.use(self._columns)
+            self.project()
         return added > 0
+
+    def project(self) -> None:
+        self._columns = np.hstack([self.basis.local, self._shapes])
+        self._seen = self._columns[self._dofs]
+        self._stiffness.use(self._columns)
+        self._load.use(self._columns)

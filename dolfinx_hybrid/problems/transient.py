@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from .._checks import positive
+from .._compiler import compile_expression
 from .._parallel import require_memory, total
 from .._typing import Array
 from ..forms.derivatives import Gradient, combined
@@ -112,7 +113,7 @@ class TransientProblem(DynamicProblem):
     def _compiled(self, given: Any) -> Any:
         if isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Function):
             points = self.unknowns.space.element.interpolation_points
-            return fem.Expression(given, points, comm=self.unknowns.comm)
+            return compile_expression(given, points, self.unknowns.comm)
         return given
 
     def _start(self) -> Array:

@@ -147,12 +147,11 @@ class _Reduced(ReducedModel):
 
     def __init__(self, state: LimitState, base: ReducedModel, xi: Array):
         self._state, self._base, self.affordable = state, base, base.affordable
-        self._columns = slice(state.base.inputs.interval_size)
+        self.basis, self._columns = base.basis, slice(state.base.inputs.interval_size)
         self.resample(xi)
 
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self._base.size
+    def project(self) -> None:
+        self._base.project()
 
     @property
     def corrections(self) -> list[Any]:  # type: ignore[override]

@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 from scipy import special
 
-from ..._parallel import chunks, everywhere
+from ..._parallel import everywhere
 from ..._typing import Array
 from ...problems.base import NotReducible
 from ..ascent import Goal
@@ -14,6 +14,7 @@ from ..full_model import FullModel, Objective
 from ..ranges import Pinned, SampleRanges
 from ..reduction import all_ranges
 from ..responses import Responses
+from ..running import current
 from ..search import Search, goals
 from .limit_state import LimitState
 from .mixture import Mixture
@@ -105,14 +106,16 @@ class SmoothProbability(Objective):
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array]:
-        model, inputs = self._margins.responses.model(self._xi), self.problem.inputs
+        responses = self._margins.responses
         self._margins.evaluations += len(self._xi)
-        z = -model.evaluate(np.arange(len(self._xi)), t)[0][:, 0] / _SOFTNESS
+        z = -responses.at(self._xi, t[0], checked=False)[:, 0] / _SOFTNESS
         value = special.logsumexp(self._weights + special.log_ndtr(z))
-        slope = np.zeros((1, 0 if output is None else inputs.interval_size))
-        if output is not None:
-            pulls = np.exp(self._weights - z**2 / 2 - value) / (np.sqrt(2 * np.pi) * _SOFTNESS)
-            rows = np.flatnonzero(pulls > 1e-4 * pulls.max())
-            for part in chunks(len(rows), max(inputs.comm.allgather(inputs.widest))):
-                slope -= pulls[rows[part]] @ model.evaluate(rows[part], t, 0, -sense)[1]
-        return np.full((1, 1), value), slope
+        if output is None:
+            return np.full((1, 1), value), np.zeros((1, 0))
+        model = responses.model(self._xi)
+        pulls = np.exp(self._weights - z**2 / 2 - value) / (np.sqrt(2 * np.pi) * _SOFTNESS)
+        slope = current().summed(
+            lambda rows: -pulls[rows] @ model.evaluate(rows, t, 0, -sense)[1],
+            np.flatnonzero(pulls > 1e-4 * pulls.max()),
+        )
+        return np.full((1, 1), value), slope + np.zeros(t.shape)
