@@ -18,7 +18,7 @@ from .linear_solver import (
     reason_name,
     set_defaults,
 )
-from .multigrid import unresisted
+from .multigrid import unresisted, wrapped
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _KRYLOV = ("krylovschur", "lanczos", "arnoldi")
@@ -42,21 +42,6 @@ class Modes:
         return Modes(self.values[:count], self.vectors[:, :count])
 
 
-class _Wrapped:
-    """Hides a preconditioner's block apply, in which GAMG crashes under LOBPCG in parallel."""
-
-    def __init__(self, inner: Any, rigid_motions: Any):
-        self._inner, self._rigid_motions = inner, rigid_motions
-
-    def setUp(self, pc: Any) -> None:
-        if self._rigid_motions:
-            pc.getOperators()[1].setNearNullSpace(self._rigid_motions)
-        self._inner.setOperators(*pc.getOperators())
-
-    def apply(self, _: Any, x: Any, y: Any) -> None:
-        self._inner.apply(x, y)
-
-
 class Eigensolver:
     """Solves a pencil whose entries may change between solves. Collective.
 
@@ -66,7 +51,10 @@ class Eigensolver:
     Attributes:
         shift: A negative number for which K − shift·M was factorised.
         negative_pivots: Those of that matrix, where known: one for each constraint unknown.
+        multigrid: The preconditioner, if it is that.
     """
+
+    multigrid: Any = None
 
     def __init__(self, stiffness: Any, mass: Any, options: Options):
         self._K, self._M, self._options = stiffness, mass, options
@@ -90,11 +78,8 @@ class Eigensolver:
             if self._inverts:
                 iterate_if_inexact(ksp)
             elif ksp.getPC().getType() == "gamg":
-                ksp.setPC(
-                    PETSc.PC().createPython(
-                        _Wrapped(ksp.getPC(), options.rigid_motions), self._comm
-                    )
-                )
+                self.multigrid = ksp.getPC()
+                ksp.setPC(wrapped(self.multigrid, options.rigid_motions))
             self._chosen_target = "eps_target" in database or "st_shift" in database
             self._chosen_purify = database.getBool("eps_purify", False)
             self._least_count = database.getInt("eps_nev", 1)

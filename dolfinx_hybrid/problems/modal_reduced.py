@@ -68,6 +68,8 @@ class ReducedModes(ReducedModel):
         options = copy(problem.options)
         options.defaults = options.defaults and multigrid.linear_options("st_")
         self._solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
+        if options.defaults and not self._rigid:
+            multigrid.lend(problem.eigensolver.multigrid, self._solver.ksp)
         self.basis = Basis(problem.unknowns, norm)
         self._most = max(MOST_VECTORS, 8 * self._count)
         self.corrections: list[Array] = []

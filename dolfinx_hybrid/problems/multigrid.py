@@ -58,6 +58,37 @@ def unresisted(stiffness: Any, motions: Any) -> Array:
     return Z @ mixing[:, np.abs(shares) < 1e-14]
 
 
+class _Borrowed:
+    """Applies a preconditioner that belongs to another matrix."""
+
+    def __init__(self, inner: Any):
+        self._inner = inner
+
+    def apply(self, _: Any, x: Any, y: Any) -> None:
+        self._inner.apply(x, y)
+
+
+class _Wrapped(_Borrowed):
+    def __init__(self, inner: Any, motions: Any):
+        self._inner, self._motions = inner, motions
+
+    def setUp(self, pc: Any) -> None:
+        if self._motions:
+            pc.getOperators()[1].setNearNullSpace(self._motions)
+        self._inner.setOperators(*pc.getOperators())
+
+
+def wrapped(pc: Any, motions: Any) -> Any:
+    """A preconditioner without its block apply, in which GAMG crashes under LOBPCG in parallel."""
+    return PETSc.PC().createPython(_Wrapped(pc, motions), pc.comm)
+
+
+def lend(pc: Any, ksp: Any) -> None:
+    """Let a solver use the levels of a similar matrix, which saves their memory."""
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Borrowed(pc))
+
+
 def give_up(unknowns: Unknowns, options: Options, error: Exception) -> None:
     """Factorise from now on, where that fits in memory, and say so."""
     failure = f"Multigrid failed on this model. {error}"
