@@ -22,10 +22,8 @@ def frame():
 
     u, inputs, output = problem.u, problem.inputs, fem.form(problem.outputs["sag (mm)"].form)
     direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    forms, bcs = (
-        (problem.stiffness.form, problem.load.form),
-        demo["frame"].clamp(demo["joints"][:12]),
-    )
+    forms = (problem.stiffness.form, problem.load.form)
+    bcs = demo["frame"].clamp(demo["joints"][:12])
     plain = LinearProblem(*forms, u=u, bcs=bcs, petsc_options=direct, petsc_options_prefix="plain_")
 
     def solve(t):

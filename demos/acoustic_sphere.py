@@ -18,10 +18,8 @@ import dolfinx_hybrid as dh
 
 def ball(layers, halves, keep):
     """Hexahedra between spheres of the radii `layers`, from a grid of nested cubes."""
-    n, spans = (
-        len(layers) - 1,
-        [range(1 - len(layers) if whole else 0, len(layers) - 1) for whole in halves],
-    )
+    n = len(layers) - 1
+    spans = [range(1 - len(layers) if whole else 0, len(layers) - 1) for whole in halves]
     corners = np.stack(np.meshgrid(*spans, indexing="ij"), -1).reshape(-1, 1, 3)
     grid = corners + np.array(list(np.ndindex(2, 2, 2)))[:, ::-1]
     level = np.abs(grid).max(axis=2, keepdims=True)
@@ -50,10 +48,8 @@ def acoustics(mesh, outer, inward, probe):
     reach, ds, dx = ufl.dot(x, n), ufl.ds(mesh, degree=2), ufl.dx(mesh, degree=2)
     far = ufl.conditional(reach > 0.9 * outer, 1.0, 0.0)
     source = ufl.conditional(abs(reach - (1 if inward else -1)) < 0.1, 1.0, 0.0)
-    c, flux = (
-        dh.RandomVariable(mesh, norm(1, 0.1), "c"),
-        dh.RandomVariable(mesh, norm(1, 0.1), "flux"),
-    )
+    c = dh.RandomVariable(mesh, norm(1, 0.1), "c")
+    flux = dh.RandomVariable(mesh, norm(1, 0.1), "flux")
     return dh.TransientProblem(
         ufl.dot(ufl.grad(p), ufl.grad(q)) * dx + far / outer * p * q * ds,
         p * q / c**2 * dx,

@@ -26,12 +26,10 @@ def chain(cov):
     """Each cell is a spring and a dashpot, and each inner vertex a mass."""
     mesh = create_interval(MPI.COMM_WORLD, 4, [0, 4])
     V = fem.functionspace(mesh, ("Lagrange", 1))
-    u, v, w, x = (
-        ufl.TrialFunction(V),
-        ufl.TestFunction(V),
-        fem.Function(V),
-        ufl.SpatialCoordinate(mesh)[0],
-    )
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    w = fem.Function(V)
+    x = ufl.SpatialCoordinate(mesh)[0]
     numbers = mesh.topology.original_cell_index.astype(np.int32)
     links = meshtags(mesh, 1, np.arange(len(numbers), dtype=np.int32), numbers)
     k = dh.RandomField.by_tag(mesh, links, lognormal(95, cov), name="k")

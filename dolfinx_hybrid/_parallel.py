@@ -51,6 +51,12 @@ def largest(comm: MPI.Comm, value: Any) -> Any:
     return comm.allreduce(value, op=MPI.MAX)
 
 
+def box_around(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:
+    """The least and the greatest coordinates of all the ranks' points."""
+    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    return total(comm, low, MPI.MIN), total(comm, high, MPI.MAX)
+
+
 def gathered(comm: MPI.Comm, values: Array) -> Array:
     """Join the ranks' arrays along their first axis."""
     return np.concatenate(comm.allgather(values))

@@ -22,6 +22,17 @@ def test_the_envelope_holds_every_reading(seed, folder):
     assert len(field.measured.plot(folder / f"{WORLD.rank}.png").lines) == 1
 
 
+def test_readings_on_a_mesh_of_two_cells():
+    """On three ranks, one of them owns no cell."""
+    x = (np.arange(40) + 0.5) / 40
+    mesh, y = line(2), 5 + x + 0.01 * np.random.default_rng(0).normal(size=40)
+    limits = dh.IntervalField.from_measurements(mesh, x, y, length=0.5)
+    assert np.all(by_position(limits.lower) <= y.reshape(2, -1).min(axis=1))
+    assert np.all(by_position(limits.upper) >= y.reshape(2, -1).max(axis=1))
+    field = dh.RandomField.from_measurements(mesh, x, y, terms=2)
+    assert_allclose(by_position(field.realize(np.ones(2))), [5.25, 5.75], atol=0.06)
+
+
 FILES = {
     "plain": b"x,y,value\n0.25,0.5,1200.5\n1,0,-3\n",
     "excel": "März\r\n\r\nE [N/mm²];Y (m);X\r\n1.200,5;0,5;0,25\r\n;;\r\n-3;0;1\r\n".encode(

@@ -28,10 +28,8 @@ def table(item):
 def test_a_bar_in_compression(kind, method, order, expected):
     """The data are those of the portal frame of Wang, Gao, Yang and Song."""
     mesh = line(2)
-    E, F = (
-        dh.RandomVariable(mesh, stats.norm(210e9, 4.2e9)),
-        dh.RandomVariable(mesh, chaospy.Normal(60e3, 600)),
-    )
+    E = dh.RandomVariable(mesh, stats.norm(210e9, 4.2e9))
+    F = dh.RandomVariable(mesh, chaospy.Normal(60e3, 600))
     d = dh.IntervalVariable(mesh, 0.039, 0.041, name="d")
     problem = rod(mesh, E * np.pi * d**2 / 4, F)
     if kind == "formula":

@@ -51,14 +51,31 @@ def test_a_nonlinear_problem_with_an_uncertain_dirichlet_value():
     assert_allclose(list(dh.bounds(problem)["y"]), np.sqrt([2.5, 8.5]) - 1, rtol=1e-8)
 
 
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_negative_material_is_refused_and_a_softening_term_is_not(sign):
+    mesh = line(2)
+    V, _, v = arguments(mesh)
+
+    def bounds(k, reaction):
+        u = fem.Function(V)
+        F = (k * u.dx(0) * v.dx(0) + reaction * ufl.sin(u) * v) * ufl.dx - 1e-6 * v * ufl.ds
+        return dh.bounds(dh.NonlinearProblem(sign * F, u, hold(V), {"tip": dh.at(u, 1.0)}))
+
+    with pytest.raises(ValueError, match=r"stiffness negative.*'k' is -1"):
+        bounds(dh.IntervalField(mesh, -1, 5, name="k"), 0.0)
+    K, M = np.array([[4, -2], [-2, 2]]), np.array([[4, 1], [1, 2]]) / 12
+    expected = [np.linalg.solve(K + r * M, [0, 1e-6])[1] for r in (-15, -16)]
+    assert_allclose(
+        list(bounds(1.0, dh.IntervalVariable(mesh, -16, -15))["tip"]), np.sort(expected), 1e-6
+    )
+
+
 def column(sign):
     mesh, _ = dh.structures.line_mesh(WORLD, [(0, 0, 0), (0, 0, 2)], [(0, 1)], divisions=8)
     frame = dh.structures.SpaceFrame(mesh)
-    E, F, w = (
-        dh.IntervalField(mesh, 9, 11),
-        dh.IntervalVariable(mesh, 1, 2),
-        fem.Function(frame.space),
-    )
+    E = dh.IntervalField(mesh, 9, 11)
+    F = dh.IntervalVariable(mesh, 1, 2)
+    w = fem.Function(frame.space)
     forms = frame.stiffness(E, 4.0, 100.0, 1.0, 1.0, 2.0), frame.loads((0, 0, 2), (0, 0, sign * F))
     static = dh.StaticProblem(*forms, w, frame.clamp((0, 0, 0)))
     return dh.BucklingProblem(
@@ -78,14 +95,10 @@ def test_a_simply_supported_plate():
     mesh = square(6)
     sheet = dh.structures.PlaneStress(mesh)
     plate = dh.structures.KirchhoffPlate(mesh, supported=lambda x: np.full(x.shape[1], True))
-    E, t = (
-        dh.RandomVariable(mesh, stats.lognorm(0.1, scale=1e7)),
-        dh.IntervalVariable(mesh, 0.01, 0.012),
-    )
-    u, bcs = (
-        fem.Function(sheet.space),
-        sheet.pin(lambda x: x[0] < 1e-9, [0]) + sheet.pin([(0, 0)], [1]),
-    )
+    E = dh.RandomVariable(mesh, stats.lognorm(0.1, scale=1e7))
+    t = dh.IntervalVariable(mesh, 0.01, 0.012)
+    u = fem.Function(sheet.space)
+    bcs = sheet.pin(lambda x: x[0] < 1e-9, [0]) + sheet.pin([(0, 0)], [1])
     static = dh.StaticProblem(
         sheet.stiffness(E, 0.3, t), sheet.traction(lambda x: x[0] > 0.999, (-1, 0)), u, bcs
     )

@@ -29,10 +29,8 @@ def test_a_field_counts_as_one_and_the_map_shows_where_to_measure(folder):
     give = dh.IntervalField(
         mesh, lambda x: 1 - 0.4 * (x[0] > 0.5), lambda x: 1 + 0.4 * (x[0] > 0.5), name="$give"
     )
-    F, extra = (
-        dh.RandomVariable(mesh, stats.norm(1, 0.2), name="F"),
-        dh.IntervalVariable(mesh, -0.3, 0.3, name="extra"),
-    )
+    F = dh.RandomVariable(mesh, stats.norm(1, 0.2), name="F")
+    extra = dh.IntervalVariable(mesh, -0.3, 0.3, name="extra")
     result = dh.sensitivity(rod(mesh, 1 / (soft * (give + extra)), F), 1024)
     item, variance = result["tip"], 1.01 * 1.04 - 1
     assert_allclose(

@@ -67,10 +67,8 @@ class TestRegressors:
         + [(bowl, 50, *x) for x in [(50, 0.5), (75, 0.7), (100, 0.9), (150, 0.98)]],
     )
     def test_the_functions_of_feng_2019(self, f, size, points, demand):
-        x, other = (
-            qmc.Sobol(size, rng=1).random(256)[:points],
-            np.random.default_rng(0).random((5000, size)),
-        )
+        x = qmc.Sobol(size, rng=1).random(256)[:points]
+        other = np.random.default_rng(0).random((5000, size))
         assert dh.XSVR(trials=8).fit(x, f(x)).score(other, f(other)) > demand
 
     @pytest.mark.parametrize("model", MODELS, ids=str)

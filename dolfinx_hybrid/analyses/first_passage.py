@@ -35,60 +35,32 @@ def first_passage(
         method: "auto" gives values that a gradient search attains. "irse" gives first-order
             estimates by the explicit series.
     """
-    if not hasattr(problem, "state_gradient"):
-        raise TypeError(
-            "first_passage takes a RandomVibrationProblem. For a transient peak, use reliability."
-        )
     if not np.isfinite(barrier):
         raise ValueError(f"barrier must be a finite number, not {barrier!r}.")
     clumped = one_of(crossings, ("poisson", "vanmarcke"), "crossings") == "vanmarcke"
     rule = Crossings(positive(duration, "duration"), bool(two_sided), clumped)
     one_of(method, ("auto", "irse"), "method")
     with analysing(problem) as run:
+        if not problem.vibrates:
+            raise TypeError(
+                "first_passage takes a RandomVibrationProblem. For a transient peak, use "
+                "reliability."
+            )
         before, inputs = problem.solves, problem.inputs
         problem.study(None)
-        model, middle, deviations = (
-            _Risk(problem, name, rule, float(barrier)),
-            inputs.midpoint[None],
-            None,
-        )
-        slope = model.evaluate(ONE, middle, 0)[1][0]
-        nominal = model.states[0]
-        # L = exp(−count), so |∂L|/L is the count times the slope of its logarithm.
-        shares = (
-            50
-            * np.exp(rule.log_count(nominal, barrier))
-            * np.abs(slope)
-            * (rule.clearance(nominal, barrier) > 0)
-        )
+        model, deviations = _Risk(problem, name, rule, float(barrier)), None
+        importance = _importance(model)
         if method == "irse":
-            problem.explicit_states()  # refuses what the series cannot do
-            parts = [
-                inputs.pullback(
-                    None, middle, problem.state_gradient(name, w, inputs.with_intervals)
-                )
-                for w in np.eye(4)
-            ]
-            deviations = np.vstack(
-                [
-                    inputs.sum(np.vstack(parts) * (inputs.numbering == i)) / 2
-                    for i in range(inputs.interval_count)
-                ]
-                or [np.zeros(4)]
-            )
+            nominal, deviations = model.states[0], _deviations(problem, name)
             moves = np.sign(deviations @ rule.slopes(nominal, barrier)) @ deviations
-            states, notes = (
-                [nominal, nominal - moves, nominal + moves],
-                ["Estimated to first order: this does not enclose the true range."],
-            )
+            model.states += [nominal - moves, nominal + moves]
+            notes = ["Estimated to first order: this does not enclose the true range."]
         else:
             notes = [
                 "Attained by a search, and not proven. The crossing formula is itself an estimate."
             ]
             if inputs.interval_count and not _search(model):
                 notes.append("A search ended on its iteration limit.")
-            states = model.states
-        importance = {p.name: _summed(inputs, p, shares) for p in inputs.with_intervals}
     if inputs.random_size:
         notes.append("Random parameters are at their means.")
     return FirstPassage(
@@ -100,9 +72,28 @@ def first_passage(
         barrier=float(barrier),
         crossings=rule,
         importance=importance,
-        states=np.array(states),
+        states=np.array(model.states),
         deviations=deviations,
     )
+
+
+def _importance(model: "_Risk") -> dict[str, Any]:
+    """Solve at the middle. With L = exp(−count), |∂L|/L is the count times its relative slope."""
+    inputs, rule = model.problem.inputs, model.rule
+    slope = model.evaluate(ONE, inputs.midpoint[None], 0)[1][0]
+    count = np.exp(rule.log_count(model.states[0], model.barrier))
+    shares = 50 * count * np.abs(slope) * (rule.clearance(model.states[0], model.barrier) > 0)
+    return {p.name: _summed(inputs, p, shares) for p in inputs.with_intervals}
+
+
+def _deviations(problem: Any, name: str) -> Array:
+    """How far half of each interval moves the nominal state, one row each."""
+    problem.explicit_states()  # refuses what the series cannot do
+    inputs = problem.inputs
+    gradients = (problem.state_gradient(name, w, inputs.with_intervals) for w in np.eye(4))
+    slopes = np.vstack([inputs.pullback(None, inputs.midpoint[None], g) for g in gradients])
+    rows = [inputs.sum(slopes * (inputs.numbering == i)) / 2 for i in range(inputs.interval_count)]
+    return np.vstack(rows or [np.zeros(4)])
 
 
 def _summed(inputs: Any, p: Any, shares: Array) -> Any:
@@ -143,16 +134,12 @@ class _Risk(Objective):
             problem.solve()
             self._t, self.states = t[0].copy(), [*self.states, problem.state(self._name)]
         state = self.states[-1]
-        risk, weights = (
-            self.rule.log_count(state, self.barrier),
-            self.rule.slopes(state, self.barrier),
-        )
+        risk = self.rule.log_count(state, self.barrier)
+        weights = self.rule.slopes(state, self.barrier)
         if (beta := self.rule.clearance(state, self.barrier)) <= 0:  # certain failure: seek safety
             side = np.sign(state[0]) if self.rule.two_sided else 1
-            risk, weights = (
-                1e3 - beta,
-                np.array([side / np.sqrt(state[1]), beta / (2 * state[1]), 0, 0]),
-            )
+            risk = 1e3 - beta
+            weights = np.array([side / np.sqrt(state[1]), beta / (2 * state[1]), 0, 0])
         if output is None:
             return np.full((1, 1), risk), np.empty((1, 0))
         gradient = problem.state_gradient(self._name, weights, inputs.with_intervals)

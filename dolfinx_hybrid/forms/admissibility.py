@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._parallel import total
 from .._typing import Array
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
@@ -14,7 +15,7 @@ from .definiteness import Shares, semidefinite
 from .kernels import element_tensors
 from .ranges import Range
 from .separation import parameters_in
-from .terms import Limits
+from .terms import Limits, range_of
 
 _MOST_CORNERS = 64
 _ADVICE = "Narrow the interval, or make a quantity that must stay positive lognormal."
@@ -28,6 +29,19 @@ def limits_over(inputs: Inputs, xi: Array | None) -> Limits:
 def limits_at(inputs: Inputs, xi: Array | None, t: Array) -> Limits:
     """The limits, of no width, of the parameters at one point."""
     return lambda p, at: Range.of(inputs.values(p, xi, t[None], at)[0])
+
+
+def oriented(shares: Shares, inputs: Inputs) -> Shares:
+    """The shares, or their negatives if the whole equation is written with a minus. Collective."""
+    nominal, sums = limits_at(inputs, None, inputs.midpoint), np.zeros(2)
+    for term in shares.terms:
+        traces = np.einsum("eii->e", term.tensors)
+        weights = range_of(term.formula, term.cells, nominal).lower
+        sums += np.sum(traces > 1e-10 * np.abs(traces).max(initial=0)), weights @ traces
+    positive, whole = total(inputs.comm, sums)
+    if positive or not whole < 0:
+        return shares
+    return Shares([replace(term, tensors=-term.tensors) for term in shares.terms], shares.cells)
 
 
 def require_admissible(shares: Shares, inputs: Inputs, xi: Array | None, what: str) -> None:

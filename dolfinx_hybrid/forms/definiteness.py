@@ -67,6 +67,15 @@ class Shares:
             terms.append(replace(term, tensors=traces[:, None, None]))
         return Shares(terms, self.cells)
 
+    def of_gradients(self) -> "Shares":
+        """The shares that a constant does not excite, as is so of a stiffness or a conductivity."""
+        terms = []
+        for term in self.terms:
+            whole, size = term.tensors.sum(axis=(1, 2)), np.abs(term.tensors).sum(axis=(1, 2))
+            kept = (np.abs(whole) <= 1e-10 * size)[:, None, None]
+            terms.append(replace(term, tensors=np.where(kept, term.tensors, 0)))
+        return Shares(terms, self.cells)
+
     @cached_property
     def _signs(self) -> dict[Term, Array]:
         """For each term and owned cell: 1 or −1 if semidefinite, 0 if absent, NaN otherwise."""

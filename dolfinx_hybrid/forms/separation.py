@@ -32,13 +32,6 @@ def parameters_in(*forms: Any) -> list[Parameter]:
     return sorted({t for t in found if isinstance(t, Parameter)}, key=lambda p: p.number)
 
 
-def balanced_sum(parts: list[Any]) -> Any:
-    """A sum that stays shallow, since UFL recurses through it."""
-    while len(parts) > 1:
-        parts = [sum(parts[i + 1 : i + 2], parts[i]) for i in range(0, len(parts), 2)]
-    return parts[0]
-
-
 def separate(form: Any) -> dict[Monomial, list[Any]]:
     """The integrals of each a_q by its θ_q, with the quadrature that the whole form gets."""
     data = {

@@ -11,6 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from .._parallel import chunks
+from .._sums import balanced_sum
 from .._typing import Array, Selection
 from ..parameters.base import Parameter
 from ..parameters.cells import Cells
@@ -19,7 +20,7 @@ from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 from .kernels import cell_dofs, compile_form, element_tensors
 from .ranges import Range
-from .separation import balanced_sum, is_field, separate
+from .separation import is_field, separate
 
 _LARGE = 2e7  # numbers in a term's tensors
 
@@ -102,10 +103,8 @@ class Term:
             matrix = self.assembled(weights)
             return (matrix.T if transpose else matrix) @ vectors
         # The map to the assembled matrix would take several times the tensors' own memory.
-        result, tensors = (
-            np.empty((self.size, vectors.shape[1])),
-            self.tensors.mT if transpose else self.tensors,
-        )
+        result = np.empty((self.size, vectors.shape[1]))
+        tensors = self.tensors.mT if transpose else self.tensors
         for columns in chunks(vectors.shape[1], 1, 8):
             own = np.ascontiguousarray(vectors[:, columns])
             pushed = np.empty((*self.dofs.shape, own.shape[1]))

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, la
 
 from .._compiler import compile_expression
-from .._parallel import chunks, collective, total
+from .._parallel import box_around, chunks, collective
 from .._typing import Array, Selection
 
 # Degree of the rule that averages a function over a cell, by the cell's dimension.
@@ -90,11 +90,7 @@ class Cells:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The corners of the box around the whole mesh. Collective."""
-        x = self._coordinates[:, : self.mesh.geometry.dim]
-        return (
-            total(self.comm, x.min(axis=0, initial=np.inf), MPI.MIN),
-            total(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX),
-        )
+        return box_around(self.comm, self._coordinates[:, : self.mesh.geometry.dim])
 
     def in_unit_box(self, points: Array) -> Array:
         """Points with three coordinates, in units in which the mesh spans 0 to 1. Collective."""

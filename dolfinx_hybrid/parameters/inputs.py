@@ -125,10 +125,8 @@ class Inputs:
 
     def uniform_columns(self) -> Array:
         """Which columns of `xi` only move values in proportion to their probability."""
-        found, levels = (
-            np.zeros(self.random_size, dtype=bool),
-            special.ndtri([0.02, 0.26, 0.5, 0.74, 0.98]),
-        )
+        found = np.zeros(self.random_size, dtype=bool)
+        levels = special.ndtri([0.02, 0.26, 0.5, 0.74, 0.98])
         for p in (p for p in self.parameters if isinstance(p, Drawing)):
             t = self.midpoint[None, self.columns(p)]
             for k, axis in enumerate(np.eye(p.random_size)):

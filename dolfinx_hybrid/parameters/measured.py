@@ -71,10 +71,8 @@ def envelope_of(cells: Cells, readings: Readings, margin: float) -> tuple[Envelo
     alone would have predicted it.
     """
     centres, levels = (x[:: -(-len(x) // _MOST_CENTRES)] for x in _distinct(readings))
-    size, squares = (
-        np.max(np.ptp(cells.box, axis=0)),
-        spatial.distance.cdist(centres, centres, "sqeuclidean"),
-    )
+    size = np.max(np.ptp(cells.box, axis=0))
+    squares = spatial.distance.cdist(centres, centres, "sqeuclidean")
     np.fill_diagonal(squares, np.inf if len(centres) > 1 else 0)
     widths = size * np.geomspace(3, max(0.02, 0.5 / len(centres)), 16)
     misses = [levels - special.softmax(-squares / width**2, axis=1) @ levels for width in widths]

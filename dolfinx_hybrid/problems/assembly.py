@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from .._parallel import everywhere, offset, total
 from .._typing import Array
-from ..forms.admissibility import require_admissible, require_no_negative_cell
+from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
 from ..forms.definiteness import Shares
 from ..forms.kernels import compile_form
 from ..forms.separation import NotSeparable, parameters_in
@@ -24,12 +24,17 @@ LARGE = 100_000  # free unknowns
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
 
 
+def is_blocked(form: Any) -> bool:
+    """Whether this is a list of forms, or a form on a `MixedFunctionSpace`."""
+    in_parts = isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
+    return in_parts or isinstance(form, list | tuple)
+
+
 def require_form(form: Any, rank: int, label: str) -> None:
     """Refuse anything but a UFL form of this many arguments."""
-    blocked = isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
-    if blocked or isinstance(form, list | tuple):
+    if is_blocked(form):
         raise TypeError(
-            f"{label} is a block form, which is not supported. Write it on one mixed element "
+            f"{label} is a block form, which is not supported here. Write it on one mixed element "
             "(basix.ufl.mixed_element), or put your block solver in a FunctionProblem."
         )
     if not isinstance(form, ufl.Form):
@@ -241,8 +246,12 @@ class Operator:
             require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
         return self.matrix
 
-    def admissible_shares(self, inputs: Inputs, xi: Array | None) -> Shares:
+    def admissible_shares(
+        self, inputs: Inputs, xi: Array | None, either_sign: bool = False
+    ) -> Shares:
         """The cells' shares, checked for the samples and intervals. It moves the parameters.
+
+        With `either_sign`, the whole form may be written with a minus.
 
         Raises:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
@@ -252,7 +261,10 @@ class Operator:
         self._watch_cells = False
         self._restrict()
         shares = Shares(terms, Cells.of(self.unknowns.space.mesh), self.is_symmetric())
-        require_admissible(shares if shares.symmetric else shares.traces(), inputs, xi, self.label)
+        watched = shares if shares.symmetric else shares.traces()
+        require_admissible(
+            oriented(watched, inputs) if either_sign else watched, inputs, xi, self.label
+        )
         return shares
 
     def is_symmetric(self) -> bool:

@@ -119,6 +119,7 @@ class Problem(ABC):
         names: The outputs.
         kinked: Those that are the greatest of many smooth values, such as a peak stress.
         differentiable: Whether it has `gradient`. If not, it has `batch`.
+        vibrates: Whether it has the `state` and `state_gradient` of a random vibration.
         resonant: Whether outputs have narrow hills, which a survey of a few points would miss.
         unknowns: For a finite element model, its `Unknowns`.
         original: For a surrogate, the problem that it stands for.
@@ -129,6 +130,7 @@ class Problem(ABC):
     names: tuple[str, ...]
     kinked: Collection[str] = ()
     differentiable = True
+    vibrates = False
     resonant = False
     original: Any = None
     unknowns: Any = None

@@ -47,6 +47,8 @@ class BucklingProblem(Problem):
         if not isinstance(static, StaticProblem):
             raise TypeError(f"static must be a StaticProblem, not {type(static).__name__}.")
         require_form(geometric_stiffness, 2, "geometric_stiffness")
+        if static.blocks:
+            geometric_stiffness = static.blocks.of_solution(geometric_stiffness)
         self.static, form = static, static.stiffness.form if stiffness is None else stiffness
         space = space_of([form, geometric_stiffness])
         self.unknowns = static.unknowns if stiffness is None and not bcs else Unknowns(space, bcs)
@@ -121,10 +123,8 @@ class BucklingProblem(Problem):
     @cached_property
     def _energy(self) -> tuple[Any, Any, Output]:
         """φ, λ, and φᵀ(K + λ K_G)φ, whose derivatives are those of ln λ."""
-        shape, factor = (
-            fem.Function(self.unknowns.space),
-            fem.Constant(self.unknowns.space.mesh, 0.0),
-        )
+        shape = fem.Function(self.unknowns.space)
+        factor = fem.Constant(self.unknowns.space.mesh, 0.0)
         form = self._K.form - factor * self._G.form
         return (
             shape,

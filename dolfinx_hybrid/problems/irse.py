@@ -60,12 +60,10 @@ def irse(problem: "RandomVibrationProblem") -> tuple[Array, Array]:
 
     problem.reset()
     problem.solve()
-    rule, count, (c0, c1), V = (
-        problem.integrator,
-        problem.random_loads,
-        problem.rayleigh,
-        np.hstack(shapes),
-    )
+    rule = problem.integrator
+    count = problem.random_loads
+    c0, c1 = problem.rayleigh
+    V = np.hstack(shapes)
     F, gauges = np.split(modes.T @ gathered(comm, problem.vectors), [len(problem.loads)], axis=1)
     w = np.r_[0, rule.omegas][:, None]
     H = 1 / (1 + 1j * w * (c1 + c0 * masses) - w**2 * masses)

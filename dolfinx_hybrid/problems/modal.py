@@ -13,8 +13,9 @@ from .._parallel import require_memory
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, combined
 from . import multigrid
-from .assembly import Operator, Unknowns, inputs_of, require_form, space_of
+from .assembly import Operator, Unknowns, inputs_of, is_blocked, require_form, space_of
 from .base import Problem, Study
+from .blocks import Blocks
 from .eigensolver import Eigensolver, Modes
 from .linear_solver import Options
 from .marks import Marks
@@ -28,7 +29,7 @@ class ModalProblem(Problem):
     """The lowest natural frequencies √λ/2π of K φ = λ M φ, named "f1", "f2", … Collective.
 
     Args:
-        stiffness, mass: Symmetric bilinear UFL forms on one space.
+        stiffness, mass: Symmetric bilinear UFL forms on one space, or block forms.
         bcs: Dirichlet conditions. Their unknowns are removed, and their values do not matter.
         modes: The number of frequencies. Those of rigid motions count, and are zero.
         petsc_options: Options for SLEPc ("eps_…", "st_…"). Those of its linear solver
@@ -44,6 +45,9 @@ class ModalProblem(Problem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
     ):
+        if is_blocked(stiffness):
+            blocks = Blocks(stiffness)
+            stiffness, mass, bcs = blocks.form(stiffness), blocks.form(mass), blocks.conditions(bcs)
         require_form(stiffness, 2, "stiffness")
         require_form(mass, 2, "mass")
         space = space_of([stiffness, mass])

@@ -1,6 +1,7 @@
 """Nonlinear problems: find u with F(u; v) = 0 for all v."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,13 @@ from petsc4py import PETSc
 
 from .._parallel import everywhere
 from .._typing import Array
+from ..forms.admissibility import oriented, require_admissible
+from ..forms.definiteness import Shares
 from ..forms.derivatives import Derivatives, Gradient
-from .assembly import Load, Operator, require_form
+from ..forms.separation import NotSeparable
+from ..parameters.cells import Cells
+from .assembly import Load, Operator, is_blocked, require_form
+from .base import Study
 from .equations import Equations
 from .linear_solver import iterate_if_inexact, reason_name, set_defaults
 from .stationary import StationaryProblem
@@ -24,7 +30,7 @@ class NonlinearProblem(StationaryProblem):
     fails, the residual and the Dirichlet values are brought to their targets in smaller steps.
 
     Args:
-        F: The residual, a linear form in the test function.
+        F: The residual, a linear form in the test function. It may be a block form.
         u, bcs, outputs: As for `StaticProblem`.
         petsc_options: Options for SNES and its linear solver.
     """
@@ -38,6 +44,8 @@ class NonlinearProblem(StationaryProblem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
     ):
+        if is_blocked(F):
+            u, bcs, outputs, F = self._unblocked(u, bcs, outputs, F)
         require_form(F, 1, "F")
         super().__init__([F], u, bcs, outputs, petsc_options)
         if u not in F.coefficients():
@@ -47,6 +55,7 @@ class NonlinearProblem(StationaryProblem):
         self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
         self.equations = Equations(self._tangent, self.options)
         self._start, self._linearised = u.x.array.copy(), False
+        self._rest = self._start
 
     @cached_property
     def _snes(self) -> Any:
@@ -121,3 +130,14 @@ class NonlinearProblem(StationaryProblem):
 
     def _residual(self, parameters: Sequence[Any]) -> Gradient:
         return self._work(parameters)
+
+    def study(self, xi: Array | None) -> Study:
+        """Refuse a material that is negative at the starting value. Later it may well soften."""
+        self.u.x.array[:], self._linearised = self._rest, False
+        with suppress(NotSeparable):
+            shares = Shares(self._tangent.terms(self.inputs), Cells.of(self.unknowns.space.mesh))
+            require_admissible(
+                oriented(shares.of_gradients().traces(), self.inputs), self.inputs, xi, "stiffness"
+            )
+        self.u.x.array[:] = self._start
+        return Study("no enclosure is known for a nonlinear problem", offers_reduction=False)

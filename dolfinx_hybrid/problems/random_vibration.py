@@ -30,6 +30,8 @@ class RandomVibrationProblem(SpectralProblem):
         petsc_options: Options for the linear solver of the stiffness.
     """
 
+    vibrates = True
+
     def __init__(
         self,
         stiffness: Any,

@@ -113,10 +113,8 @@ class SpectralProblem(DynamicProblem):
         masses, turn = comm.bcast(
             np.linalg.eigh(total(comm, vectors.T @ multiply(self.mass.matrix, vectors)))
         )
-        self._masses, self._modes = (
-            masses * (masses > 1e-15 * masses.max(initial=0)),
-            vectors @ turn,
-        )
+        self._masses = masses * (masses > 1e-15 * masses.max(initial=0))
+        self._modes = vectors @ turn
         if self.rayleigh:
             self._dampers = self.rayleigh[0] * self._masses + self.rayleigh[1]
         else:
@@ -199,11 +197,9 @@ class SpectralProblem(DynamicProblem):
         self.reset()
         self.solve()
         assert self.damping
-        omega, dampers, dynamic = (
-            self._telling_frequency(),
-            self.damping.assemble().copy(),
-            self.stiffness.matrix.copy(),
-        )
+        omega = self._telling_frequency()
+        dampers = self.damping.assemble().copy()
+        dynamic = self.stiffness.matrix.copy()
         dynamic.axpy(-(omega**2), self.mass.matrix)
         dampers.scale(omega)
         whole = (

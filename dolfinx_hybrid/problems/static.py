@@ -9,7 +9,7 @@ import ufl
 
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, combined
-from .assembly import Load, Operator, multiply, require_form
+from .assembly import Load, Operator, is_blocked, multiply, require_form
 from .base import Study
 from .equations import Equations
 from .load_slopes import LoadSlopes
@@ -24,8 +24,9 @@ class StaticProblem(StationaryProblem):
     Parameters may stand in both forms, in Dirichlet values and in the outputs.
 
     Args:
-        a, L: The bilinear and the linear UFL form.
-        u: The Function that takes the solution, and in which the outputs are written.
+        a, L: The bilinear and the linear UFL form. Both may be block forms.
+        u: The Function that takes the solution, and in which the outputs are written. For
+            block forms, a list with one for each block.
         bcs: Dirichlet conditions.
         outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
@@ -41,6 +42,8 @@ class StaticProblem(StationaryProblem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
     ):
+        if is_blocked(a):
+            u, bcs, outputs, a, L = self._unblocked(u, bcs, outputs, a, L)
         require_form(a, 2, "a")
         if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and _vanishes(L)):
             L = ufl.Form([])

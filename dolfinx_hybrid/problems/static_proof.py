@@ -111,10 +111,8 @@ class Proof:
     def _change(self, term: Term, held: Monomial = (), unit: float = 1.0) -> Range:
         formula = f.product(without(term.factors, held))
         cells = np.zeros((1, 1), dtype=int) if term.uniform else term.cells
-        here, span = (
-            range_of(formula, cells, self._point).lower,
-            range_of(formula, cells, self._box),
-        )
+        here = range_of(formula, cells, self._point).lower
+        span = range_of(formula, cells, self._box)
         return Range(span.lower - here, span.upper - here) * unit
 
     def _moving(self, terms: Sequence[Term], held: Monomial = (), unit: float = 1.0) -> Moving:

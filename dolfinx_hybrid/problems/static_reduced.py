@@ -63,10 +63,8 @@ class ReducedStatics(ReducedModel):
         problem.reset()
         problem.solve()
         self.remember()
-        self._solver, self._symmetric = (
-            problem.equations.frozen().roughly(),
-            problem.equations.symmetric,
-        )
+        self._solver = problem.equations.frozen().roughly()
+        self._symmetric = problem.equations.symmetric
         self.basis = Basis(unknowns, self._norm())
         self._shapes = problem.prescribed.shapes()
         self._stiffness = Projection(stiffness, self._inputs, xi, self._symmetric)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def study_of(problem: "StaticProblem", xi: Array | None) -> Study:
     """Split the forms into their cells' shares, and check those of the stiffness."""
     try:
-        shares = problem.stiffness.admissible_shares(problem.inputs, xi)
+        shares = problem.stiffness.admissible_shares(problem.inputs, xi, either_sign=True)
         return StaticStudy(problem, xi, shares, problem.load.terms(problem.inputs))
     except NotSeparable as error:
         return Study(f"a form does not split into cell terms: {error}")

@@ -12,6 +12,7 @@ from .._typing import Array
 from ..forms.derivatives import Gradient, combined
 from .assembly import Unknowns, columnwise, inputs_of, space_of
 from .base import Problem
+from .blocks import Blocks
 from .dirichlet import Prescribed
 from .equations import Equations
 from .linear_solver import Options
@@ -23,9 +24,11 @@ class StationaryProblem(Problem):
 
     Attributes:
         equations: The derivative of the residual by the solution, at the last solve.
+        blocks: For block forms, the mixed space that stands in for theirs.
     """
 
     equations: Equations
+    blocks: Blocks | None = None
 
     def __init__(
         self,
@@ -45,6 +48,11 @@ class StationaryProblem(Problem):
         self.options = Options("dh_static_", petsc_options)
         self._last: Array | None = None
 
+    def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
+        """The same arguments on one mixed space."""
+        self.blocks = blocks = Blocks(forms[0], u)
+        return blocks.u, blocks.conditions(bcs), blocks.outputs(outputs), *map(blocks.form, forms)
+
     @abstractmethod
     def _solution(self) -> Array:
         """Solve at the parameters' present values, for a local array."""
@@ -57,6 +65,8 @@ class StationaryProblem(Problem):
         """The outputs at the parameters' present values. The solution is left in `u`."""
         self._last = None
         self.u.x.array[:] = self._last = self._solution()
+        if self.blocks:
+            self.blocks.share_out()
         self.solves += 1
         self.options.warn_of_unused()
         values = {name: output.value() for name, output in self.outputs.items()}

@@ -92,9 +92,7 @@ class Stepper:
             move = D - af * Kz
             rate = E + h * gamma * move
             D, V = D - Kz + source(n), V - self.times("C", z, True) + rate / am
-            E, P = (
-                h * (1 - gamma) * move - (1 - am) / am * rate,
-                (1 - 1 / gamma) * P - (1 - am / gamma) * z,
-            )
+            E = h * (1 - gamma) * move - (1 - am) / am * rate
+            P = (1 - 1 / gamma) * P - (1 - am / gamma) * z
         visit(-1, P, np.zeros_like(P))
         return D - self.times("K", P, True), V + E - self.times("C", P, True)

@@ -234,10 +234,8 @@ class TransientProblem(DynamicProblem):
 
         def visit(n: int, z: Array, y: Array) -> None:
             before, after = np.array(self._states[max(n, 0)]), np.array(self._states[n + 1])
-            (d, v), time = (
-                before + stepper.af * (after - before),
-                max(0.0, (n + stepper.af) * stepper.h),
-            )
+            d, v = before + stepper.af * (after - before)
+            time = max(0.0, (n + stepper.af) * stepper.h)
             self._at(time)
             add(
                 (-1, self.work_slopes(self.stiffness, parameters, z, d)),

@@ -41,10 +41,8 @@ class Unitary:
     @property
     def bounds(self) -> Interval:
         """The constant term, less and plus the magnitudes of all others."""
-        middle, radius = (
-            self.terms.get(frozenset(), 0),
-            sum(abs(x) for e, x in self.terms.items() if e),
-        )
+        middle = self.terms.get(frozenset(), 0)
+        radius = sum(abs(x) for e, x in self.terms.items() if e)
         return Interval(middle - radius, middle + radius)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.separation import balanced_sum
+from .._sums import balanced_sum
 from .places import vertices_at
 
 

@@ -7,9 +7,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .._parallel import collective, total
+from .._parallel import box_around, collective, total
 from .._typing import Array
-from ..parameters.cells import Cells
 
 
 def vertices_at(mesh: Any, points: Any) -> list[Array]:
@@ -18,7 +17,7 @@ def vertices_at(mesh: Any, points: Any) -> list[Array]:
     gdim = mesh.geometry.dim
     if points.shape[1] != gdim:
         raise ValueError(f"Points on this mesh have {gdim} coordinates, not {points.shape[1]}.")
-    low, high = Cells.of(mesh).box
+    low, high = box_around(mesh.comm, mesh.geometry.x)
     mesh.topology.create_connectivity(0, mesh.topology.dim)
     index_map = mesh.topology.index_map(0)
     vertices = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)

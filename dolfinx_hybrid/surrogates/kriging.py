@@ -32,10 +32,8 @@ class Kriging(Regressor):
 
     def _fit(self, x: Array, y: Array) -> None:
         _, first, places = np.unique(x.round(9), axis=0, return_index=True, return_inverse=True)
-        order, means = (
-            np.argsort(first),
-            np.bincount(places.ravel(), y) / np.bincount(places.ravel()),
-        )
+        order = np.argsort(first)
+        means = np.bincount(places.ravel(), y) / np.bincount(places.ravel())
         self._x, y, size = x[first[order]], means[order], x.shape[1]
         terms = [1, size + 1, (size + 1) * (size + 2) // 2]
         degree = (

@@ -97,10 +97,8 @@ class LimitState(Problem):
         return self.outputs_of(self.margins(self.base.batch(values, count), values))
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> dict[Any, Array]:
-        k, found = (
-            self.names.index(name) if self.separate else int(self.governing(self._last)[0]),
-            {},
-        )
+        k = self.names.index(name) if self.separate else int(self.governing(self._last)[0])
+        found = {}
         if k in self.limits:
             share = self.senses[k] / self.scale[k] / self.inputs.comm.size
             found[self.limits[k]] = np.full((1, 1), share)
@@ -183,10 +181,8 @@ class _Reduced(ReducedModel):
             share = (governing == k)[:, None] * state.senses[k] / state.scale[k] / inputs.comm.size
             by_limit[p] = by_limit.get(p, 0) + share
         slope = inputs.pullback(self._xi[rows], t, by_limit, len(rows))
-        weights, t = (
-            (state.weights / state.scale[:, None])[governing],
-            np.broadcast_to(t, slope.shape),
-        )
+        weights = (state.weights / state.scale[:, None])[governing]
+        t = np.broadcast_to(t, slope.shape)
         for j in np.flatnonzero(weights.any(axis=0)).tolist():
             own = weights[:, j] != 0
             part = self._base.evaluate(
