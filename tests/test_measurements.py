@@ -5,6 +5,7 @@ import pytest
 import ufl
 from models import WORLD, by_position, line, rod, square
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.parameters.readings import read_csv
@@ -82,6 +83,17 @@ def test_statistics_are_estimated_and_the_field_is_conditioned():
     assert np.std(drawn[::2] - y) < 0.2 * np.std(y)
     with pytest.warns(UserWarning, match="too few.*IntervalField"):
         dh.RandomField.from_measurements(mesh, x[:12], np.sort(y[:12]), terms=5)
+
+
+@pytest.mark.serial
+def test_thousands_of_readings():
+    """An autoregression has an exponential correlation, here of length 0.02."""
+    x, step = (np.arange(5000) + 0.5) / 5000, np.exp(-1 / 100)
+    shocks = np.random.default_rng(0).normal(0, np.sqrt(1 - step**2), 5000)
+    y = 10 + signal.lfilter([1], [1, -step], shocks)
+    field = dh.RandomField.from_measurements(line(200), x, y, terms=10)
+    assert_allclose([field.measured.std, field.measured.length], [1, 0.02], rtol=0.35)
+    assert np.std(by_position(field) - y[12::25]) < 0.05
 
 
 @pytest.mark.paired

@@ -29,13 +29,7 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
     For a random vibration, `method="irse"` gives the estimate of the explicit series instead.
     """
     if one_of(method, ("auto", "irse"), "method") == "irse":
-        with analysing(problem):
-            before, ends = problem.solves, problem.explicit_bounds()
-        outputs = {
-            name: Bound(float(a), float(b), None, estimated=True) for name, (a, b) in ends.items()
-        }
-        note = "Estimated by a truncated series, which does not enclose the true range."
-        return Bounds(outputs=outputs, method=method, solves=problem.solves - before, notes=(note,))
+        return _by_series(problem)
     with analysing(problem) as run:
         before, inputs = problem.solves, problem.inputs
         model, study = FullModel(problem, None), problem.study(None)
@@ -58,6 +52,18 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
         notes=tuple(notes),
         timings=run.timings,
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
+    )
+
+
+def _by_series(problem: Problem) -> Bounds:
+    with analysing(problem) as run:
+        before, ends = problem.solves, problem.explicit_bounds()
+    return Bounds(
+        outputs={k: Bound(float(a), float(b), None, estimated=True) for k, (a, b) in ends.items()},
+        method="irse",
+        solves=problem.solves - before,
+        notes=("Estimated by a truncated series, which does not enclose the true range.",),
+        timings=run.timings,
     )
 
 

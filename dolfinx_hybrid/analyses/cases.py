@@ -72,7 +72,7 @@ class CriticalCases:
             known.append((t, responses.at(xi, t)))
             return len(known) - 1
 
-        with analysing(problem):
+        with analysing(problem) as run:
             for k, name in enumerate(problem.names):
                 own = self._points[name]
                 # A density between the two extreme means peaks where neither of theirs does.
@@ -85,4 +85,6 @@ class CriticalCases:
             method=responses.method,
             solves=problem.solves - before,
             notes=tuple(filter(None, (note, responses.note))),
+            seed=seed,
+            timings=run.timings,
         )

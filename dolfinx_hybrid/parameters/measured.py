@@ -1,6 +1,7 @@
 """Fields that are fitted to measurements."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,12 @@ from .cells import Cells
 from .correlations import Exponential
 from .readings import Readings
 
-_MOST_CENTRES, _MOST_FOR_STATISTICS = 1000, 2000
+_MOST_CENTRES = 1000
+_MOST_AT_ONCE = 2000  # readings in one dense matrix
+_NEIGHBOURS = 32
+
+# For some points: the readings that are used, their correlations with each, and their weights.
+type _Kriging = Callable[[Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -119,16 +125,42 @@ class Statistics:
 
     def conditioned(self, points: Array) -> tuple[Array, Array]:
         """The Kriging mean and standard deviation at some points."""
-        x, y = self.readings.points, self.readings.values
-        inverse = np.linalg.inv(
-            self.correlation()(x, x) + (self.noise / self.std) ** 2 * np.eye(len(x))
-        )
+        x, y = self.readings.points, self.readings.values - self.mean
         mean, share = np.empty((2, len(points)))
-        for part in chunks(len(points), len(x)):
-            links = self.correlation()(points[part], x)
-            weights = links @ inverse
-            mean[part], share[part] = weights @ (y - self.mean), np.sum(weights * links, axis=1)
+        krige = self._by_all() if len(x) <= _MOST_AT_ONCE else self._by_neighbours()
+        for part in chunks(len(points), min(len(x), 2 * _MOST_AT_ONCE)):
+            used, links, weights = krige(points[part])
+            mean[part], share[part] = (np.sum(weights * z, axis=1) for z in (y[used], links))
         return self.mean + mean, self.std * np.sqrt(np.maximum(1 - share, 0))
+
+    def _nugget(self, count: int) -> Array:
+        return (self.noise / self.std) ** 2 * np.eye(count)
+
+    def _by_all(self) -> _Kriging:
+        x = self.readings.points
+        inverse = np.linalg.inv(self.correlation()(x, x) + self._nugget(len(x)))
+
+        def krige(points: Array) -> tuple[Array, Array, Array]:
+            links = self.correlation()(points, x)
+            return np.arange(len(x)), links, links @ inverse
+
+        return krige
+
+    def _by_neighbours(self) -> _Kriging:
+        x = self.readings.points / self.length
+        tree = spatial.KDTree(x)
+
+        def krige(points: Array) -> tuple[Array, Array, Array]:
+            # The nudge settles ties, which round-off would settle differently on each partition.
+            used = tree.query(
+                points / self.length + 1e-9 * np.sqrt([2, 3, 5])[: x.shape[1]], _NEIGHBOURS
+            )[1]
+            links = np.exp(-np.linalg.norm(x[used] - points[:, None] / self.length, axis=2))
+            among = np.exp(-np.linalg.norm(x[used][:, None] - x[used][:, :, None], axis=3))
+            weights = np.linalg.solve(among + self._nugget(_NEIGHBOURS), links[..., None])
+            return used, links, weights[..., 0]
+
+        return krige
 
 
 def statistics_of(cells: Cells, readings: Readings, title: str) -> Statistics:
@@ -140,10 +172,9 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> Statistics:
     honest = "IntervalField.from_measurements would be more honest."
     if count < 5 or not np.ptp(y):
         raise ValueError(f"{title}: {count} distinct points, or no scatter, are too few. {honest}")
-    if len(y) > _MOST_FOR_STATISTICS:
-        raise ValueError(
-            f"{title}: over {_MOST_FOR_STATISTICS} readings are too many. Thin them out."
-        )
+    some = np.arange(len(y))
+    if len(y) > _MOST_AT_ONCE:
+        some = np.random.default_rng(0).choice(some, _MOST_AT_ONCE // 2, replace=False)
     size = np.max(np.ptp(cells.box, axis=0))
     kernel = kernels.ConstantKernel(1, (1e-2, 1e2)) * kernels.Matern(0.2, (1e-3, 10), nu=0.5)
     with warnings.catch_warnings():
@@ -152,7 +183,7 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> Statistics:
             kernel + kernels.WhiteKernel(0.05, (1e-8, 1)), normalize_y=True
         )
         variance, length, noise = cells.comm.bcast(
-            np.exp(process.fit(readings.points / size, y).kernel_.theta)
+            np.exp(process.fit(readings.points[some] / size, y[some]).kernel_.theta)
         )
     spacing = np.median(spatial.KDTree(_distinct(readings)[0]).query(readings.points, 2)[0][:, 1])
     if count < 30 or length * size < spacing / 2:
@@ -161,9 +192,8 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> Statistics:
             f"and a correlation length of {length * size:.3g}. {honest}",
             stacklevel=3,
         )
-    return Statistics(
-        y.mean(), y.std() * variance**0.5, length * size, y.std() * noise**0.5, readings
-    )
+    scale = y[some].std()
+    return Statistics(y.mean(), scale * variance**0.5, length * size, scale * noise**0.5, readings)
 
 
 def conditioned_modes(cells: Cells, found: Statistics, modes: Array) -> Array:

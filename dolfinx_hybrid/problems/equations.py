@@ -13,7 +13,8 @@ from .linear_solver import LinearSolver, Options, is_direct
 
 _SINGULAR = (
     "The {} is singular, or too nearly so to be solved: the model is a mechanism or lacks a "
-    "support. Check the Dirichlet conditions, the bracing, and that no stiffness reaches zero."
+    "support. Check the Dirichlet conditions, the bracing, and that no stiffness reaches zero. "
+    "The pressure of an enclosed flow needs one fixed value."
 )
 
 
