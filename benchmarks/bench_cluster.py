@@ -1,6 +1,6 @@
 """Large 3-D models, ensembles and checkpoints, each run in its own processes.
 
-`python bench_cluster.py` runs all of it, which takes most of an hour. One job of it is, say,
+`python bench_cluster.py` runs all of it, which takes over an hour. One job of it is, say,
 `mpirun -n 2 python bench_cluster.py samples 1000000`.
 """
 
@@ -22,6 +22,7 @@ from dolfinx.mesh import CellType, create_box
 import dolfinx_hybrid as dh
 
 WORLD = MPI.COMM_WORLD
+SMALL = 1.1e5  # a little past the size at which multigrid takes over, so that all runs use it
 
 
 def block(unknowns, comm=WORLD):
@@ -110,7 +111,7 @@ def job(ranks, name, unknowns):
 
 def main():
     for name, most in zip(STUDIES, ("≤ 3, ≤ 8 GB", "≤ 25, ≤ 14 GB", "≤ 20"), strict=True):
-        one, two, big = job(1, name, 1e5), job(2, name, 1e5), job(2, name, 1e6)
+        one, two, big = job(1, name, SMALL), job(2, name, SMALL), job(2, name, 1e6)
         report(f"{name}: solves and memory", f"{big['solves']:.1f}, {big['GB']:.1f} GB", most)
         report(
             "  growth of time, over the solve's", f"{big['solves'] / two['solves']:.2f}", "≤ 1.5"
@@ -121,7 +122,7 @@ def main():
             f"{one['solves'] / two['solves']:.0%}",
             "≥ 90 %",
         )
-    full, reduced = job(2, "ensemble", 2000), job(2, "resumed", 1e5)
+    full, reduced = job(2, "ensemble", 2000), job(2, "resumed", SMALL)
     report("Gain of an ensemble, over independent processes", f"{full['gain']:.0%}", "≥ 90 %")
     report("Time added by a checkpoint: full solves", f"{full['added']:.1%}", "≤ 5 %")
     report("  a reduced model", f"{reduced['added']:.1%}", "≤ 5 %")

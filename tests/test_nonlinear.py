@@ -35,6 +35,17 @@ def test_a_nonlinear_bar_in_the_analyses():
     )
 
 
+@pytest.mark.serial
+def test_a_nonlinear_bars_failure_and_surrogate():
+    mesh = line(2)
+    force = stats.norm(1.0, 0.05)
+    problem = softening(mesh, dh.IntervalVariable(mesh, 1, 1.1), dh.RandomVariable(mesh, force))
+    found = dh.reliability(problem, dh.above("tip", np.tan(1.1)), method="form")
+    assert_allclose(list(found.probability), force.sf([1.21, 1.1]), rtol=1e-3)
+    cheap = dh.surrogate(problem, dh.Kriging(), 30)
+    assert_allclose(list(dh.bounds(cheap)["tip"]), np.tan([1 / 1.1, 1]), rtol=5e-3)
+
+
 def test_a_load_beyond_the_limit_is_an_error():
     with pytest.raises((RuntimeError, ValueError), match=r"did not converge"):
         softening(line(2), 1.0, 2.0).solve()

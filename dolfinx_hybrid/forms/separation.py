@@ -239,7 +239,7 @@ def _formula(e: Any) -> Formula:
             return Leaf(whole, int(np.ravel_multi_index(index, whole.ufl_shape)))
     if type(e) not in _OPERATORS:
         raise NotSeparable(
-            f"a nonlinear function of a parameter involves a {type(e).__name__}, which may vary "
-            "inside a cell"
+            f"a nonlinear function of a parameter involves UFL's {type(e).__name__}, which may "
+            "vary inside a cell"
         )
     return _OPERATORS[type(e)](*map(_formula, e.ufl_operands))
