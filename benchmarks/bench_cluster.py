@@ -70,9 +70,13 @@ def large(name, unknowns):
     return found | {"unit": unit, "solves": seconds / unit, "unknowns": count}
 
 
-def in_turn(*runs):
-    """The seconds of each run."""
-    return [timed(lambda run=run: (run(), WORLD.barrier())[1])[0] for run in runs]
+def in_turn(rounds, *runs):
+    """The least seconds of each run. They alternate, so that a busy spell slows all alike."""
+
+    def seconds(run):
+        return timed(lambda: (run(), WORLD.barrier())[1])[0]
+
+    return np.min([list(map(seconds, runs)) for _ in range(rounds)], axis=0).tolist()
 
 
 def scratch():
@@ -82,22 +86,26 @@ def scratch():
 def resumed(_, unknowns):
     """A reduced run without a checkpoint, with a new one, and with a complete one."""
     samples(modal(*block(2000))())
-    build, path = modal(*block(unknowns)), scratch()
+    build, paths = modal(*block(unknowns)), []
     plain, kept, again = in_turn(
-        lambda: samples(build()), *[lambda: samples(build(), checkpoint=path)] * 2
+        2,
+        lambda: samples(build()),
+        lambda: (paths.append(scratch()), samples(build(), checkpoint=paths[-1])),
+        lambda: samples(build(), checkpoint=paths[-1]),
     )
     return {"added": kept / plain - 1, "repeated": again / plain}
 
 
 def ensemble(_, unknowns):
     """Full solves shared by groups of one rank, against as many independent runs of a share."""
-    groups, path = dh.Ensemble(WORLD, 1), scratch()
+    groups = dh.Ensemble(WORLD, 1)
     problem = modal(*block(unknowns, groups.model_comm))()
     problem.solve()
     alone, shared, kept = in_turn(
+        3,
         lambda: dh.sample(problem, 200 // WORLD.size, method="full"),
         lambda: dh.sample(problem, 200, method="full", ensemble=groups),
-        lambda: dh.sample(problem, 200, method="full", ensemble=groups, checkpoint=path),
+        lambda: dh.sample(problem, 200, method="full", ensemble=groups, checkpoint=scratch()),
     )
     return {"gain": alone / shared, "added": kept / shared - 1}
 
