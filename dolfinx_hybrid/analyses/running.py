@@ -273,7 +273,7 @@ def analysing(
         with limited_threads(), run.stage("search"):
             run.begin(checkpoint, settings)
             yield run
-            run.end()
+        run.end()
     except Exception as error:
         if ensemble and not ensemble.stopped:  # the other groups are yet to hear of it
             ensemble.exchange("error", partial(_raise, error))
