@@ -1,4 +1,6 @@
+import os
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +19,10 @@ jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 def pytest_configure(config):
     if WORLD.rank:  # one report is enough
         config.pluginmanager.unregister(name="terminalreporter")
+        # Ranks that share a root race to remove the folders of old runs.
+        root = tempfile.TemporaryDirectory()
+        os.environ["PYTEST_DEBUG_TEMPROOT"] = root.name
+        config.add_cleanup(root.cleanup)
 
 
 @pytest.hookimpl(trylast=True)
