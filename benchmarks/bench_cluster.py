@@ -87,12 +87,15 @@ def resumed(_, unknowns):
     """A reduced run without a checkpoint, with a new one, and with a complete one."""
     samples(modal(*block(2000))())
     build, paths = modal(*block(unknowns)), []
-    plain, kept, again = in_turn(
-        2,
-        lambda: samples(build()),
-        lambda: (paths.append(scratch()), samples(build(), checkpoint=paths[-1])),
-        lambda: samples(build(), checkpoint=paths[-1]),
-    )
+
+    def start():
+        paths.append(scratch())
+        samples(build(), checkpoint=paths[-1])
+
+    def resume():
+        samples(build(), checkpoint=paths[-1])
+
+    plain, kept, again = in_turn(2, lambda: samples(build()), start, resume)
     return {"added": kept / plain - 1, "repeated": again / plain}
 
 
