@@ -1,37 +1,80 @@
-PY := .venv/bin/python
-MPIRUN ?= .venv/bin/mpirun
+VENV := .venv
+# Where DOLFINx comes from: see scripts/setup.sh.
+DOLFINX := auto
+PY := $(VENV)/bin/python
+MPIRUN ?= $(VENV)/bin/mpirun
 
 # UCX probes for RDMA hardware, and fails loudly on a machine without any.
 export UCX_TLS ?= self,sm,tcp
 export OMP_NUM_THREADS ?= 1
 export MPLBACKEND ?= Agg
-# Open MPI 4 and 5 refuse more ranks than cores unless told otherwise.
+# Open MPI 4 and 5 refuse more ranks than cores, and root in a container, unless told otherwise.
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 # With more ranks than cores, MPICH's busy waiting makes a run several times slower.
 SHARING := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
-.PHONY: demo test lint bench clean
+SHORT := tests/test_builds.py
+BROAD := $(SHORT) $(addprefix tests/test_,$(addsuffix .py,function modal modal_bounds moments \
+	nonlinear results sampling static static_bounds stored_files surrogates transient vibration))
 
-demo: .venv/has-test
+.PHONY: demo test test-selection test-0.10 test-builds test-openmpi test-complex test-binary \
+	test-lowest test-installs lint bench clean
+
+demo: $(VENV)/has-package
 	$(MPIRUN) -n 2 $(PY) demos/cantilever_plate.py
 
-test: .venv/has-test
+test: $(VENV)/has-test
 	$(PY) -m pytest -q -n 2 -m "not paired"
 	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
 	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired"
 
-lint: .venv/has-lint
+# The TESTS on one rank, and the short ones on two. MPICH 4 ignores SHARING, so three take just one.
+TESTS := $(SHORT)
+test-selection: $(VENV)/has-test
+	$(PY) -m pytest -q -n 2 -m "not paired" $(TESTS)
+	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial" $(SHORT)
+	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q $(SHORT) -k fewer_bars
+
+OTHER = $(MAKE) VENV=.venvs/$(@:test-%=%)
+
+test-0.10:
+	$(OTHER) DOLFINX="conda python=3.11 fenics-dolfinx=0.10 mpich pip" test-selection
+
+test-builds: test-openmpi test-complex test-binary test-lowest test-installs
+
+test-openmpi:
+	$(OTHER) DOLFINX="conda python=3.13 fenics-dolfinx=0.11 openmpi pip" test-selection
+
+test-complex:
+	$(OTHER) DOLFINX="conda python=3.11 fenics-dolfinx=0.10 mpich pip 'petsc=*=complex*'" \
+		TESTS="$(BROAD)" test-selection
+
+test-binary:
+	$(OTHER) DOLFINX=binary test-selection
+
+test-lowest: LOWEST = .venvs/lowest/bin/python
+test-lowest:
+	$(OTHER) DOLFINX="conda python=3.11 fenics-dolfinx=0.11 mpich pip" .venvs/lowest/has-test
+	$(LOWEST) -m pip install --quiet $$($(LOWEST) scripts/lowest_versions.py)
+	$(OTHER) TESTS=tests test-selection
+
+test-installs: $(VENV)/has-package
+	bash scripts/check_installs.sh $(VENV)
+
+lint: $(VENV)/has-lint
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-bench: .venv/has-bench
+bench: $(VENV)/has-bench
 	for script in benchmarks/bench_*.py; do $(PY) $$script || exit 1; done
 
 clean:
-	rm -rf .venv output
+	rm -rf .venv .venv.unfinished .venvs output
 
-.venv/has-%: pyproject.toml scripts/setup.sh
-	bash scripts/setup.sh $*
-	touch $@
+$(VENV)/has-%: pyproject.toml environment.yml scripts/setup.sh
+	@bash scripts/setup.sh $(VENV) "$(filter-out package,$*)" $(DOLFINX)
+	@touch $@

@@ -8,6 +8,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from ._compat import HOW_TO_INSTALL, require_dolfinx
+
 __version__ = "0.1.0"
 
 _MODULES = {
@@ -51,6 +53,12 @@ _MODULES = {
     "surrogates.xsvr": ["XSVR"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
+_ON_A_MESH = {
+    name
+    for name in _HOME
+    if name.endswith(("Field", "Variable", "Problem"))
+    and name not in ("FunctionProblem", "Problem")
+} | {"at", "maximum", "structures", "write"}
 _STACK = ("mpi4py", "dolfinx", "basix", "ufl", "petsc4py", "slepc4py")
 
 __all__ = sorted([*_HOME, "spectra", "structures"])
@@ -105,14 +113,15 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
+        if name in _ON_A_MESH:
+            require_dolfinx()
         module = import_module(f".{_HOME.get(name, name)}", __name__)
     except ImportError as error:
         if (error.name or "").split(".")[0] not in _STACK:
             raise
         raise ImportError(
-            f"dolfinx_hybrid.{name} needs DOLFINx 0.11 with petsc4py and slepc4py ({error}). Use "
-            "your site's, conda's or Docker's build, or on Linux x86-64 run "
-            "`pip install 'dolfinx-hybrid[binary]'` (in a checkout: `pip install '.[binary]'`)."
+            f"dolfinx_hybrid.{name} needs DOLFINx with petsc4py and slepc4py ({error}). "
+            + HOW_TO_INSTALL
         ) from error
     globals()[name] = getattr(module, name) if name in _HOME else module
     return globals()[name]

@@ -19,7 +19,7 @@ def main() -> int:
 
     import numpy as np
     import ufl
-    from dolfinx import fem
+    from dolfinx import default_scalar_type, fem
     from dolfinx.mesh import create_unit_interval
 
     comm = MPI.COMM_WORLD
@@ -28,13 +28,14 @@ def main() -> int:
         import_module(name)
     for name, version in package_versions().items():
         say(f"{name:15} {version}")
+    say(f"{'numbers':15} {np.dtype(default_scalar_type).name}")
     say(f"{'MPI':15} {' '.join(map(str, MPI.get_vendor()))}, {comm.allreduce(1)} ranks")
 
     mesh = create_unit_interval(comm, 8)
     V = fem.functionspace(mesh, ("Lagrange", 1))
     u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     try:  # a number that the compiler's cache has not seen
-        fem.form(comm.bcast(np.random.default_rng().random()) * v * ufl.dx)
+        fem.form(ufl.inner(comm.bcast(np.random.default_rng().random()), v) * ufl.dx)
     except Exception as error:
         say(f"The form compiler failed, most likely for want of a C compiler: {error}")
         return 1

@@ -1,10 +1,10 @@
 """Type aliases."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
-type Array = npt.NDArray[Any]
-type Indices = npt.NDArray[np.integer]
-type Selection = Indices | slice
+Array: TypeAlias = npt.NDArray[Any]
+Indices: TypeAlias = npt.NDArray[np.integer]
+Selection: TypeAlias = Indices | slice

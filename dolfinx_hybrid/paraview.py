@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from dolfinx import fem, io
 
 from ._parallel import collective
+from ._real import real_function, real_part
 from .results.files import PathLike
 
 
@@ -36,8 +36,8 @@ def write(path: PathLike, *functions: Any) -> None:
 
 def snapshot(function: Any, name: str) -> Any:
     """A copy of a Function's present values under another name. Collective."""
-    copy = fem.Function(function.function_space, name=name)
-    copy.x.array[:] = function.x.array
+    copy = real_function(function.function_space, name)
+    copy.x.array[:] = real_part(function.function_space.mesh.comm, function.x.array, repr(name))
     return copy
 
 
@@ -53,6 +53,6 @@ def _visible(function: Any, name: str) -> Iterable[Any]:
         return
     degree = space.mesh.ufl_domain().ufl_coordinate_element().degree
     nodal = fem.functionspace(space.mesh, ("Lagrange", degree, function.ufl_shape))
-    shown = fem.Function(nodal, name=name, dtype=np.float64)
-    shown.interpolate(function)
+    shown = real_function(nodal, name)
+    shown.interpolate(snapshot(function, name))
     yield shown

@@ -80,13 +80,15 @@ def by_position(field):
     """A cellwise Function's values on all ranks, sorted by the cells' positions."""
     V = field.function_space
     owned = V.dofmap.index_map.size_local
-    rows = np.column_stack([V.tabulate_dof_coordinates()[:owned].round(9), field.x.array[:owned]])
+    rows = np.column_stack(
+        [V.tabulate_dof_coordinates()[:owned].round(9), field.x.array.real[:owned]]
+    )
     rows = np.vstack(V.mesh.comm.allgather(rows))
     return rows[np.lexsort(rows[:, 2::-1].T), 3]
 
 
 def integral(expression, mesh):
-    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(mesh))))
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(mesh))).real)
 
 
 def tags_by(mesh, function):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import dolfinx_hybrid as dh
+from dolfinx_hybrid._compat import cell_nodes
 from dolfinx_hybrid.parameters import karhunen_loeve
 
 
@@ -63,7 +64,7 @@ def test_tilted_surface_equals_the_flat_one():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     mine = slice(None if WORLD.rank == 0 else 0)
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
-    cells, x = flat.geometry.dofmaps[0].astype(np.int64), flat.geometry.x @ turn
+    cells, x = cell_nodes(flat).astype(np.int64), flat.geometry.x @ turn
     tilted = dmesh.create_mesh(WORLD, cells[mine], element, x[mine])
     found, expected = (field(m, dh.Matern(0.5, 1.5), terms=6).eigenvalues for m in (tilted, flat))
     assert_allclose(found, expected, rtol=0.01)

@@ -1,6 +1,7 @@
 """Imports run one way, and importing the package loads nothing heavy."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -39,3 +40,21 @@ def test_heavy_packages_wait_until_they_are_needed():
     script = "import sys, dolfinx_hybrid as dh; dh.sample, dh.ModalProblem, dh.RandomField; "
     loaded = subprocess.check_output([sys.executable, "-c", script + "print(*sys.modules)"])
     assert not {b"chaospy", b"matplotlib", b"optuna", b"sklearn"} & set(loaded.split())
+
+
+def test_private_names_of_other_packages_are_in_one_file():
+    root = Path(dh.__file__).parent
+    trees = {path: ast.parse(path.read_text()) for path in root.rglob("*.py")}
+    nodes = [
+        node for path, tree in trees.items() if path.stem != "_compat" for node in ast.walk(tree)
+    ]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    used = set()
+    for node in nodes:
+        if isinstance(node, ast.Attribute | ast.Name):
+            name = node.attr if isinstance(node, ast.Attribute) else node.id
+            (own if isinstance(node.ctx, ast.Store) else used).add(name)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            used.add(getattr(node.args[1], "value", ""))
+    own |= {node.name for node in nodes if isinstance(node, ast.ClassDef)}
+    assert not {name for name in used - own if re.match(r"_[a-z]|cpp$", str(name))}

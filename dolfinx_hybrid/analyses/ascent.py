@@ -1,13 +1,13 @@
 """Local searches for an output's extreme over the intervals."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from ..parameters.inputs import Inputs
 from ..problems.base import Model
+from .quasi_newton import minimise
 
 ITERATIONS = 60
 POLISHING_SOLVES = 120
@@ -103,18 +103,16 @@ def _steps(
 
 
 def polish(model: Model, inputs: Inputs, row: Array, peak: Peaks, goal: Goal) -> Peaks:
-    """Finish one sample's climb by TAO's bound-constrained quasi-Newton method. Collective."""
-    from petsc4py import PETSc
-
+    """Finish one sample's climb by a quasi-Newton method. Collective."""
     if peak.stationary[0] or (peak.settled[0] and inputs.interval_count == 1):
         return peak
     heights, best = [peak.height[0]], peak.t
     scale = None
 
-    def objective(_: Any, x: Any, gradient: Any) -> float:
+    def objective(x: Array) -> tuple[float, Array]:
         nonlocal best, scale
         parts = np.zeros((1, inputs.interval_size))
-        parts[0, inputs.counted] = np.clip(x.array_r, 0, 1)
+        parts[0, inputs.counted] = x
         t = inputs.accumulate(parts)
         values, slope = model.evaluate(row, t, goal.output, goal.sense)
         height = goal.sense * values[0, goal.output]
@@ -122,29 +120,14 @@ def polish(model: Model, inputs: Inputs, row: Array, peak: Peaks, goal: Goal) ->
         heights.append(max(height, heights[-1]))
         # The first step is the gradient itself, so give it a sensible length.
         scale = scale or 0.1 * inputs.interval_count / (inputs.sum(np.abs(slope))[0] or 1.0)
-        gradient.array[:] = -goal.sense * scale * slope[0, inputs.counted]
-        return -scale * (height - heights[0])
+        return -scale * (height - heights[0]), -goal.sense * scale * slope[0, inputs.counted]
 
     def stalled() -> bool:
         return len(heights) > 6 and heights[-1] - heights[-6] <= peak.slack[0]
 
-    def stop(tao: Any) -> None:
-        if stalled() or len(heights) > POLISHING_SOLVES:
-            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+    def done() -> bool:
+        return stalled() or len(heights) > POLISHING_SOLVES
 
-    x = PETSc.Vec().createMPI((inputs.counted.sum(), inputs.interval_count), comm=inputs.comm)
-    low, high, work = x.duplicate(), x.duplicate(), x.duplicate()
-    tao = PETSc.TAO().create(inputs.comm)
-    try:
-        x.array[:], low.array[:], high.array[:] = peak.t[0, inputs.counted], 0, 1
-        tao.setType("bqnls")
-        tao.setObjectiveGradient(objective, work)
-        tao.setVariableBounds(low, high)
-        tao.setTolerances(gatol=1e-12, grtol=0, gttol=0)
-        tao.setMonitor(stop)
-        tao.solve(x)
-    finally:
-        for item in (tao, x, low, high, work):
-            item.destroy()
+    minimise(inputs.comm, objective, peak.t[0, inputs.counted], done)
     settled = np.array([stalled() or len(heights) <= POLISHING_SOLVES])
     return Peaks(best, np.array(heights[-1:]), peak.slack, settled, settled)

@@ -18,7 +18,7 @@ from .search import Search, goals
 _ROUND_OFF = 1e-10
 _SOLVER_ERROR = 1e-5
 
-type Found = tuple[dict[str, Bound], dict[Goal, Array]]
+Found = tuple[dict[str, Bound], dict[Goal, Array]]
 
 
 def bounds(problem: Problem, method: str = "auto") -> Bounds:

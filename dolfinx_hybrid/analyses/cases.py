@@ -15,7 +15,7 @@ from .draws import standard_normal
 from .responses import Responses
 from .running import analysing
 
-type Finder = Callable[[Goal, int], tuple[Array | None, Array]]
+Finder = Callable[[Goal, int], tuple[Array | None, Array]]
 
 
 class WorstCases:

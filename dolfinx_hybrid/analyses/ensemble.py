@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from .._checks import whole_number
+from .._compat import set_compiler_timeout
 from .._parallel import portable
 
 _COMPILER_PATIENCE = 1800  # seconds
@@ -32,9 +33,7 @@ class Ensemble:
         self.model_comm, self._across = comm.Split(self.group, place), comm.Split(place, self.group)
         self.stopped = False
         with suppress(ImportError):  # one group compiles a user's form, and the others wait
-            from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options
-
-            options["timeout"] = _COMPILER_PATIENCE, options["timeout"][1]
+            set_compiler_timeout(_COMPILER_PATIENCE)
 
     def exchange(self, step: str, work: Callable[[], Any]) -> list[Any]:
         """Do the work in every group, and give all their results, or raise the first's error.

@@ -39,7 +39,7 @@ _OPTIONS = {
     "pod-kriging": ("samples", "points", "seed", "rule", "tolerance"),
 }
 
-type Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
+Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
 
 
 def moments(

@@ -111,7 +111,7 @@ def _identity(limit: object) -> object:
     ).tolist()
 
 
-type Ends = list[tuple[float, float]]  # a probability and its standard error, for each bound
+Ends = list[tuple[float, float]]  # a probability and its standard error, for each bound
 
 
 class _Run:

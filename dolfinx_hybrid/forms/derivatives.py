@@ -9,11 +9,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from .._compat import assemble_packed
+from .._compiler import Compiled
 from .._typing import Array
-from .kernels import compile_form
 from .separation import parameters_in
 
-type Gradient = dict[Any, Array]
+Gradient = dict[Any, Array]
 
 
 class Derivatives:
@@ -47,16 +48,17 @@ class Derivatives:
             self._fields[p] = compiled(ufl.derivative(self._functional, p, test))
         if self._fields[p] is None:
             return np.zeros(p.entries)
-        return fem.assemble_vector(self._fields[p]).array[p.cells.dofs]
+        return fem.assemble_vector(self._fields[p].current()).array[p.cells.dofs]
 
     def _by_variable(self, p: Any, packed: Any) -> Array:
         if not self._along:
             self._compile_variables()
-        (form, direction), found = self._along[p], np.zeros(p.entries)
-        if form is not None:
+        (derivative, direction), found = self._along[p], np.zeros(p.entries)
+        if derivative is not None:
+            form = derivative.current()
             for i, index in enumerate(np.ndindex(p.ufl_shape)):
                 direction.value[index] = 1
-                found[i] = fem.assemble_scalar(form, coeffs=packed(form))
+                found[i] = assemble_packed(form, packed(form))
                 direction.value[index] = 0
         return found
 
@@ -78,10 +80,10 @@ class Derivatives:
             self._along |= {p: (form, direction) for p, direction in directions.items()}
 
 
-def compiled(form: Any) -> Any:
+def compiled(form: Any) -> Compiled | None:
     """The compiled form, or None if it vanishes."""
     form = expand_derivatives(form)
-    return None if form.empty() else compile_form(form)
+    return None if form.empty() else Compiled(form)
 
 
 def combined(*parts: tuple[Any, Gradient]) -> Gradient:

@@ -37,8 +37,8 @@ class Call:
         return f"{self.function.__name__}{self.operands}"
 
 
-type Formula = float | Leaf | Call
-type Monomial = tuple[tuple[Formula, float], ...]
+Formula = float | Leaf | Call
+Monomial = tuple[tuple[Formula, float], ...]
 
 
 def call(function: Any, *operands: Formula) -> Formula:

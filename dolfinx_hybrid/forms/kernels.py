@@ -11,26 +11,15 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
-from dolfinx import cpp, fem
-from ufl.corealg.traversal import unique_pre_traversal
+from dolfinx import fem
 
-from .._compiler import compiled_with
+from .._compat import cell_nodes, facets_per_cell, integration_entities, needs_facet_permutations
+from .._compiler import Compiled
+from .._compiler import compile_form as compile_form  # its released home
 from .._parallel import chunks
 from .._typing import Array
 
 _Kernel = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
-
-
-def compile_form(form: Any) -> Any:
-    """Compile a UFL form, and keep with it what this module needs. Collective."""
-    # Optimising a kernel of hundreds of point loads takes far longer than it can ever save.
-    points = form.integrals_by_type("vertex")
-    size = sum(1 for x in points for _ in unique_pre_traversal(x.integrand()))
-    options = {"cffi_extra_compile_args": ["-O0", "-g0"]} if size > 300 else {}
-    comm = form.ufl_domain().ufl_cargo().comm
-    compiled = compiled_with(comm, lambda cache: fem.form(form, jit_options=options | cache))
-    compiled.vertex_tags = form.subdomain_data()[form.ufl_domain()].get("vertex", [None])[0]
-    return compiled
 
 
 def cell_dofs(space: Any) -> Array:
@@ -41,7 +30,7 @@ def cell_dofs(space: Any) -> Array:
 
 
 def element_tensors(
-    form: Any, space: Any, kinds: Collection[str], tags: Collection[Any] = ()
+    compiled: Compiled, space: Any, kinds: Collection[str], tags: Collection[Any] = ()
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield `cells, places, tensors` for chunks of this rank's entities. Collective.
 
@@ -49,8 +38,9 @@ def element_tensors(
     within each of those cells. `kinds` names the integral types to visit, and `tags` their
     subdomains, if not all.
     """
-    compiled, ufcx, mesh = form._cpp_object, form.ufcx_form, space.mesh
-    if compiled.needs_facet_permutations or space.element.needs_dof_transformations:
+    form = compiled.current()
+    ufcx, mesh = form.ufcx_form, space.mesh
+    if needs_facet_permutations(form) or space.element.needs_dof_transformations:
         mesh.topology.create_entity_permutations()
     constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
     for kind in fem.IntegralType:
@@ -60,15 +50,15 @@ def element_tensors(
                 continue
             function = ufcx.form_integrals[first + number].tabulate_tensor_float64
             kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
-            cells, places = _entities(form, kind, number)
+            cells, places = _entities(compiled, kind, number)
             turns = np.zeros(cells.shape, np.uint8)
-            if compiled.needs_facet_permutations and "facet" in kind.name and len(cells):
-                count = len(mesh.ufl_cell().facets)
+            if needs_facet_permutations(form) and "facet" in kind.name and len(cells):
+                count = facets_per_cell(mesh)
                 turns = mesh.topology.get_facet_permutations().reshape(-1, count)[cells, places]
             shape = (cells.shape[1] * space.element.space_dimension,) * form.rank
             for part in chunks(len(cells), int(np.prod(shape))):
                 tensors = np.zeros((part.stop - part.start, *shape))
-                nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[part]]]
+                nodes = mesh.geometry.x[cell_nodes(mesh)[cells[part]]]
                 data = coefficients[kind, number].reshape(len(cells), -1)[part]
                 rows = [np.ascontiguousarray(a) for a in (data, nodes, places[part], turns[part])]
                 out, w, *geometry = map(_addresses, (tensors, *rows))
@@ -77,26 +67,19 @@ def element_tensors(
                 yield cells[part], places[part], _transformed(tensors, space, cells[part])
 
 
-def integration_cells(form: Any) -> Array:
+def integration_cells(compiled: Compiled) -> Array:
     """This rank's cells that a compiled form is integrated over, or next to."""
-    offsets, found = form.ufcx_form.form_integral_offsets, [np.zeros(0, np.int32)]
+    offsets, found = compiled.current().ufcx_form.form_integral_offsets, [np.zeros(0, np.int32)]
     for kind in fem.IntegralType:
         for number in range(offsets[kind.value + 1] - offsets[kind.value]):
-            found.append(_entities(form, kind, number)[0].ravel())
+            found.append(_entities(compiled, kind, number)[0].ravel())
     return np.unique(np.concatenate(found))
 
 
-def _entities(form: Any, kind: Any, number: int) -> tuple[Array, Array]:
-    if kind.name == "vertex":  # DOLFINx does not hand these out, so list them as it does
-        ufcx, topology = form.ufcx_form, form._cpp_object.mesh.topology
-        tag = ufcx.form_integral_ids[ufcx.form_integral_offsets[kind.value] + number]
-        if tag < 0:
-            owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
-            listed = cpp.fem.compute_integration_domains(kind, topology, owned)
-        else:
-            listed = dict(fem.forms.get_integration_domains(kind, form.vertex_tags, [tag]))[tag]
-    else:
-        listed = form._cpp_object.domains(kind, number)
+def _entities(compiled: Compiled, kind: Any, number: int) -> tuple[Array, Array]:
+    source = compiled.source
+    vertex_tags = source.subdomain_data()[source.ufl_domain()].get("vertex", [None])[0]
+    listed = integration_entities(compiled.current(), kind, number, vertex_tags)
     if kind.name == "cell":
         return listed.reshape(-1, 1), np.zeros((listed.size, 1), np.intc)
     pairs = np.asarray(listed, np.int32).reshape(-1, 2 if kind.name == "interior_facet" else 1, 2)

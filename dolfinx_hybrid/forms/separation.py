@@ -13,11 +13,12 @@ from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 
+from .._compat import with_operands
 from ..parameters.base import Parameter
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 
-type Parts = dict[Monomial, Any]
+Parts = dict[Monomial, Any]
 
 _MOST_TERMS = 2000
 
@@ -94,7 +95,7 @@ class _Splitter:
         ):
             return {((_formula(e), 1.0),): ufl.as_ufl(1.0)}
         if isinstance(e, u.Indexed | u.ComponentTensor | u.IndexSum):
-            return _mapped(self.split(operands[0]), lambda a: _rebuilt(e, a, operands[1]))
+            return _mapped(self.split(operands[0]), lambda a: with_operands(e, a, operands[1]))
         if isinstance(e, u.Restricted):
             side = int(e.side() == "-")
             parts = self.split(operands[0]).items()
@@ -138,10 +139,6 @@ class _Splitter:
             if not (exponent.is_integer() and exponent > 0):
                 raise
             return functools.reduce(_product, [parts] * int(exponent))
-
-
-def _rebuilt(e: Any, *operands: Any) -> Any:
-    return e._ufl_expr_reconstruct_(*operands)
 
 
 def _components(p: Any) -> Parts:

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
+from .._compat import facets_per_cell
+from .._compiler import Compiled
 from .._parallel import chunks
 from .._sums import balanced_sum
 from .._typing import Array, Selection
@@ -18,7 +20,7 @@ from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
-from .kernels import cell_dofs, compile_form, element_tensors
+from .kernels import cell_dofs, element_tensors
 from .ranges import Range
 from .separation import is_field, separate
 
@@ -136,8 +138,8 @@ def _evaluate(formula: Formula, cells: Array, uncertain: Callable[[Any, Selectio
             whole = cells.shape[1] == 1 and len(at) > 1 and np.all(np.diff(at) == 1)
             return uncertain(leaf.source, slice(at[0], at[-1] + 1) if whole else at)  # no copies
         if is_field(leaf):
-            return leaf.source.x.array[leaf.source.function_space.dofmap.list[at, 0]]
-        return leaf.source.value.ravel()[at]
+            return leaf.source.x.array.real[leaf.source.function_space.dofmap.list[at, 0]]
+        return leaf.source.value.real.ravel()[at]
 
     return f.evaluate(formula, lookup)
 
@@ -148,7 +150,7 @@ def values_of(formula: Formula, cells: Array, inputs: Inputs, xi: Array | None, 
     return np.broadcast_to(values, (len(values), len(cells)))
 
 
-type Limits = Callable[[Any, Selection], Range]
+Limits = Callable[[Any, Selection], Range]
 
 
 def range_of(formula: Formula, cells: Array, limits: Limits) -> Range:
@@ -177,7 +179,7 @@ class SeparatedForm:
             same[0].reconstruct(balanced_sum([x.integrand() for x in same]))
             for same in alike.values()
         ]
-        self._compiled = compile_form(ufl.Form(switched)) if switched else None
+        self._compiled = Compiled(ufl.Form(switched)) if switched else None
 
     def terms(self) -> list[Term]:
         """The terms, with the present values of all that is not a parameter. Collective."""
@@ -185,7 +187,7 @@ class SeparatedForm:
             return []
         kinds = [{i.integral_type() for i in integrals} for integrals in self._integrals.values()]
         with_facets = any("interior_facet" in kind for kind in kinds)
-        layout = _Layout(self._space, self._compiled.rank, with_facets)
+        layout = _Layout(self._space, self._compiled.current().rank, with_facets)
         merged: dict[Monomial, list[tuple[int, int | None]]] = {}
         terms = []
         for q, factors in enumerate(self._integrals):
@@ -201,6 +203,7 @@ class SeparatedForm:
         return terms
 
     def _tensors(self, q: int, kinds: set[str]) -> Any:
+        assert self._compiled
         self._switches.value = np.arange(len(self._integrals)) == q
         tags = {x.subdomain_id() for x in list(self._integrals.values())[q]}
         return element_tensors(
@@ -274,8 +277,6 @@ def _neighbours(mesh: Any, count: int) -> Array:
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
     around = mesh.topology.connectivity(dim - 1, dim)
-    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(
-        count, len(mesh.ufl_cell().facets)
-    )
+    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(count, facets_per_cell(mesh))
     first, last = around.array[around.offsets[facets]], around.array[around.offsets[facets + 1] - 1]
     return np.where(first == np.arange(count)[:, None], last, first)

@@ -55,6 +55,10 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """Give the model these values, one for each of the entries `at`."""
         raise NotImplementedError
 
+    def present(self) -> Array:
+        """The values that the model has now, one for each entry."""
+        raise NotImplementedError
+
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
         """Turn gradients by entry into this rank's part of the gradients by `t`."""
         return np.zeros((len(gradient), 0))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from numbers import Real
+from numbers import Complex
 from typing import Any
 
 from mpi4py import MPI
@@ -12,8 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from .._compiler import compile_expression
+from .._compat import cell_nodes
+from .._compiler import Compiled
 from .._parallel import box_around, chunks, collective
+from .._real import real_part
 from .._typing import Array, Selection
 
 # Degree of the rule that averages a function over a cell, by the cell's dimension.
@@ -54,7 +56,7 @@ class Cells:
 
     def nodes(self, at: Selection) -> Array:
         """The coordinates of the geometry nodes of some cells."""
-        return self._coordinates[self.mesh.geometry.dofmaps[0][at]]
+        return self._coordinates[cell_nodes(self.mesh)[at]]
 
     def _quadrature(self, degree: int) -> Iterator[tuple[slice, Array, Array]]:
         """Yield chunks of cells with their quadrature points and weights."""
@@ -104,8 +106,8 @@ class Cells:
 
     def averages(self, function: Any, label: str) -> Array:
         """Average a number, a callable of x, a UFL expression or a Function. Collective."""
-        if isinstance(function, Real) or (isinstance(function, np.ndarray) and not function.shape):
-            averages = np.full(self.count, float(function))
+        if isinstance(function, Complex) or getattr(function, "shape", None) == ():
+            averages = np.full(self.count, float(real_part(self.comm, np.array(function), label)))
         else:
             evaluate = self._evaluator(function, label)
             averages = np.empty(self.count)
@@ -129,9 +131,11 @@ class Cells:
             if set(ufl.domain.extract_domains(function)) - {self.mesh.ufl_domain()}:
                 raise ValueError(f"{label} is defined on another mesh. Interpolate it first.")
             points = basix.make_quadrature(self.mesh.basix_cell(), _DEGREE[self.mesh.topology.dim])
-            expression = compile_expression(function, points[0], self.comm)
+            expression = Compiled(function, points[0], self.comm)
             numbers = np.arange(self.count, dtype=np.int32)
-            return lambda part, x: expression.eval(self.mesh, numbers[part]).reshape(x.shape[:2])
+            return lambda part, x: (
+                expression.current().eval(self.mesh, numbers[part]).reshape(x.shape[:2])
+            )
         if not callable(function):
             raise TypeError(
                 f"{label} must be a number, a callable of x, a UFL expression or a Function, "
@@ -140,7 +144,7 @@ class Cells:
 
         def call(part: slice, x: Array) -> Array:
             points = x.reshape(-1, 3).T
-            values = np.asarray(function(points), dtype=float)
+            values = real_part(MPI.COMM_SELF, np.asarray(function(points)), label).astype(float)
             if values.size not in (1, points.shape[1]):
                 raise ValueError(
                     f"{label} must return one value for each point of x, but gave shape "

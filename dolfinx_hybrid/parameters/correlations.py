@@ -17,7 +17,7 @@ from .._checks import positive
 from .._typing import Array
 from ..results.interval import Interval
 
-type Kernel = Callable[[Array, Array], Array]
+Kernel = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .._compat import core
 from .._typing import Array, Selection
 from .base import Parameter
 from .cells import Cells
@@ -25,6 +26,9 @@ class Field(fem.Function, Parameter):  # FFCx knows a terminal by its chain of f
 
     def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.x.array[self.cells.dofs[at]] = values
+
+    def present(self) -> Array:
+        return self.x.array.real[self.cells.dofs]
 
 
 class TaggedField(Field, Drawing):
@@ -47,7 +51,7 @@ class TaggedField(Field, Drawing):
         cells = self.cells
         if getattr(tags, "dim", None) != self.mesh.topology.dim:
             raise ValueError(f"{self.title}: tags must be MeshTags of the mesh's cells.")
-        if tags.topology is not self.mesh.topology._cpp_object:
+        if core(tags.topology) is not core(self.mesh.topology):
             raise ValueError(f"{self.title}: the tags belong to another mesh.")
         owned = tags.indices < cells.owned
         known = np.zeros((cells.count, 2))

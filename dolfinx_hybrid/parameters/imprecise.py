@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter, between
@@ -24,7 +25,7 @@ class Imprecise:
     """
 
     def __init__(self, family: Callable[..., Any], *args: Any, **kwargs: Any):
-        if not callable(family) or hasattr(family, "dist") or hasattr(family, "_parameters"):
+        if not callable(family) or hasattr(family, "dist") or chaospy_arguments(family):
             raise TypeError(
                 f"Imprecise takes a family, such as chaospy.Normal, and then its arguments, "
                 f"not {family!r}."

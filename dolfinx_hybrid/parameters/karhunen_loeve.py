@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._parallel import collective, gathered, require_memory, total
+from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .cells import Cells
 from .correlations import Kernel, Stationary, as_kernel, require_semidefinite
@@ -106,7 +107,9 @@ class _Shell:
         return self._root * self._operator.apply(self._root * x)
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        y.array[:] = self.apply(x.array_r)
+        y.array[:] = self.apply(x.array_r.real)
+        if COMPLEX_BUILD:
+            y.array[:] += 1j * self.apply(x.array_r.imag)
 
 
 def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
@@ -163,7 +166,8 @@ def _eigenpairs(
 ) -> tuple[list[float], list[Array]]:
     comm, size = matrix.comm, matrix.getSize()[0]
     solver, work = SLEPc.EPS().create(comm), matrix.createVecRight()
-    deflation = [PETSc.Vec().createWithArray(v, (len(v), size), comm=comm) for v in known]
+    arrays = (np.ascontiguousarray(v, PETSc.ScalarType) for v in known)
+    deflation = [PETSc.Vec().createWithArray(v, (len(v), size), comm=comm) for v in arrays]
     try:
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
@@ -184,7 +188,7 @@ def _eigenpairs(
         for i in range(count):
             values.append(solver.getEigenpair(i, work).real)
             vectors.append(work.array.copy())
-        return values, vectors
+        return values, list(real_eigenvectors(comm.tompi4py(), np.transpose(vectors)).T)
     finally:
         for item in (solver, work, *deflation):
             item.destroy()

@@ -23,7 +23,7 @@ _MOST_AT_ONCE = 2000  # readings in one dense matrix
 _NEIGHBOURS = 32
 
 # For some points: the readings that are used, their correlations with each, and their weights.
-type _Kriging = Callable[[Array], tuple[Array, Array, Array]]
+_Kriging = Callable[[Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,9 @@ class Plain(Drawing):
     def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.value = values.reshape(self.source.shape)
 
+    def present(self) -> Array:
+        return self.value.flatten()
+
 
 def parameter_of(given: Any, name: str) -> Any:
     """The parameter itself, or a plain one of this name."""

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
+from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from .base import Parameter, between
 
@@ -30,10 +31,12 @@ class Intervals(Numbers):
 
     def __init__(self, lower: Any, upper: Any, title: str, labels: list[str] | None = None):
         try:
-            ends = np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float))
+            if np.any(np.imag(lower)) or np.any(np.imag(upper)):
+                raise TypeError("they are complex")
+            ends = np.broadcast_arrays(*(np.asarray(np.real(x), float) for x in (lower, upper)))
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{title}: the bounds must be numbers, or arrays of one shape ({error})."
+                f"{title}: the bounds must be real numbers, or arrays of one shape ({error})."
             ) from None
         self.shape = ends[0].shape
         self.lower, self.upper = (end.flatten() for end in ends)
@@ -146,10 +149,18 @@ class Distributed(Numbers):
         if name in ("norm", "Normal"):
             return (
                 median,
-                float(given.std() if self.from_scipy else np.ravel(given._parameters["scale"])[0]),
+                float(
+                    given.std()
+                    if self.from_scipy
+                    else np.ravel(chaospy_arguments(given)["scale"])[0]
+                ),
                 0.0,
             )
-        shift = given.support()[0] if self.from_scipy else np.ravel(given._parameters["shift"])[0]
+        shift = (
+            given.support()[0]
+            if self.from_scipy
+            else np.ravel(chaospy_arguments(given)["shift"])[0]
+        )
         return shift, median - shift, np.log((above - shift) / (median - shift))
 
     def lacks(self, what: str, way: str = "sample or reliability") -> str:
@@ -169,7 +180,7 @@ def _point_mass(distribution: Any, title: str) -> float | None:
         given = dict(zip(("loc", "scale"), positional, strict=False)) | distribution.kwds
         location = given.get("loc", 0.0)
     else:
-        given = getattr(distribution, "_parameters", {})
+        given = chaospy_arguments(distribution)
         location = given.get("shift")
     scale = given.get("scale")
     plain = all(

@@ -4,8 +4,9 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 
+from .._compat import core
 from .._typing import Array, Selection
 from .imprecise import source_of
 from .sources import Drawing, Intervals, Numbers
@@ -17,20 +18,28 @@ class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of 
     """A Constant that takes its value from a source of uncertain numbers."""
 
     def __init__(self, mesh: Any, source: Numbers):
-        fem.Constant.__init__(self, mesh, np.zeros(source.shape))
+        fem.Constant.__init__(self, mesh, np.zeros(source.shape, default_scalar_type))
         self.mesh, self.comm = mesh, mesh.comm
         self._draw_on(source, np.arange(source.entries))
         # A Dirichlet condition keeps only the C++ Constant, so the mesh keeps the variable.
         vars(mesh).setdefault("_hybrid_variables", []).append(self)
-        _BY_CONSTANT[id(self._cpp_object)] = self
+        _BY_CONSTANT[id(core(self))] = self
 
     def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.value = values.reshape(self.ufl_shape)
 
+    def present(self) -> Array:
+        return core(self).value.real.flatten()
+
+    def __float__(self) -> float:
+        if self.ufl_shape:
+            raise TypeError(f"{self.title} is a vector, and has no single value.")
+        return float(self.present()[0])
+
 
 def variable_of(value: Any) -> Variable | None:
     """The variable behind the value of a Dirichlet condition, if it is one."""
-    return _BY_CONSTANT.get(id(getattr(value, "_cpp_object", value)))
+    return _BY_CONSTANT.get(id(core(value)))
 
 
 class IntervalVariable(Variable):

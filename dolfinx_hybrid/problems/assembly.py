@@ -10,11 +10,13 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._compat import constrains
+from .._compiler import Compiled
 from .._parallel import everywhere, offset, total
+from .._real import COMPLEX_BUILD, assembled_as_complex
 from .._typing import Array
 from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
 from ..forms.definiteness import Shares
-from ..forms.kernels import compile_form
 from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells, accumulated
@@ -85,7 +87,7 @@ class Unknowns:
         for bc in bcs:
             if not hasattr(bc, "dof_indices"):
                 raise TypeError(f"bcs must hold Dirichlet conditions, not {type(bc).__name__}.")
-            if not space._cpp_object.contains(bc.function_space):
+            if not constrains(bc, space):
                 raise ValueError("A Dirichlet condition belongs to another space than the forms.")
             fixed[bc.dof_indices()[0]] = 1
         self.free = np.flatnonzero(self.accumulate(fixed)[: self.owned] == 0)
@@ -149,7 +151,7 @@ class Unknowns:
         whole.setSizes([(self.owned, None)] * 2)
         whole.setType("aij")
         whole.setPreallocationCOO(*(x.astype(PETSc.IntType).ravel() for x in (rows, columns)))
-        whole.setValuesCOO(tensors.ravel())
+        whole.setValuesCOO(tensors.ravel().astype(PETSc.ScalarType, copy=False))
         return whole.createSubMatrix(self.index_set, self.index_set)
 
     def identity(self) -> Array:
@@ -188,7 +190,7 @@ def columnwise(operation: Callable[[Any, Any], None], matrix: Any, vectors: Arra
     for j in range(vectors.shape[1]):
         x.array[:] = vectors[:, j]
         operation(x, y)
-        result[:, j] = y.array_r
+        result[:, j] = y.array_r.real
     x.destroy(), y.destroy()
     return result
 
@@ -196,7 +198,7 @@ def columnwise(operation: Callable[[Any, Any], None], matrix: Any, vectors: Arra
 def diagonal(matrix: Any) -> Array:
     """This rank's part of a PETSc matrix's diagonal. Collective."""
     vector = matrix.getDiagonal()
-    values = vector.array.copy()
+    values = vector.array_r.real.copy()
     vector.destroy()
     return values
 
@@ -211,17 +213,22 @@ class Operator:
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
         self.form, self.unknowns, self.label = form, unknowns, label
-        self.compiled, self._keeps_whole = compile_form(form), keeps_whole
+        self.compiled, self._keeps_whole = Compiled(form), keeps_whole
         self.whole: Any = None
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
 
     def _fill(self) -> None:
+        self.compiled.require_real()
+        form = self.compiled.current()
+        if COMPLEX_BUILD:
+            self.whole = assembled_as_complex(form, self.whole)
+            return
         if new := self.whole is None:
-            self.whole = dolfinx.fem.petsc.create_matrix(self.compiled)
+            self.whole = dolfinx.fem.petsc.create_matrix(form)
         self.whole.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.whole, self.compiled)
+        dolfinx.fem.petsc.assemble_matrix(self.whole, form)
         if new:  # a factorisation needs a diagonal entry in every row
             self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
             self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -300,18 +307,20 @@ class Load:
 
     def __init__(self, form: Any, unknowns: Unknowns):
         self.form, self.unknowns = form, unknowns
-        self._compiled = None if form.empty() else compile_form(form)
+        self._compiled = None if form.empty() else Compiled(form)
         self._separated: SeparatedForm | None = None
 
     def vector(self) -> Array:
         """As `assemble`, with no check."""
         vector = np.zeros(self.unknowns.size)
         if self._compiled is not None:
-            fem.assemble_vector(vector, self._compiled)
+            fem.assemble_vector(vector, self._compiled.current())
         return vector
 
     def assemble(self) -> Array:
         """This rank's part of the vector at the parameters' present values, as a local array."""
+        if self._compiled is not None:
+            self._compiled.require_real()
         vector = self.vector()
         if not everywhere(self.unknowns.comm, np.isfinite(vector)):
             raise ValueError("The load has NaN or infinite entries. Check its data.")

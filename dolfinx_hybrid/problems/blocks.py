@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._compat import constrains
+from .._real import real_function
 from .._typing import Array
 from ..forms.kernels import cell_dofs
 from .outputs import At, Maximum
@@ -54,10 +56,11 @@ class Blocks:
             )
         element = basix.ufl.mixed_element([space.ufl_element() for space in self._spaces])
         self.space = fem.functionspace(mesh, element)
-        self.u, self._rows = fem.Function(self.space), self._numbered()
+        self.u = real_function(self.space)
+        self._rows = self._numbered()
         self._functions = [] if functions is None else self._checked(functions)
         for function, rows in zip(self._functions, self._rows, strict=False):
-            self.u.x.array[rows] = function.x.array
+            self.u.x.array[rows] = function.x.array.real
 
     def _checked(self, functions: Any) -> list[Any]:
         given = list(functions) if isinstance(functions, list | tuple) else []
@@ -107,9 +110,9 @@ class Blocks:
         found = []
         for bc in bcs:
             own = [
-                _Condition(bc, rows, self.space._cpp_object)
+                _Condition(bc, rows, self.space)
                 for space, rows in zip(self._spaces, self._rows, strict=True)
-                if hasattr(bc, "dof_indices") and space._cpp_object.contains(bc.function_space)
+                if hasattr(bc, "dof_indices") and constrains(bc, space)
             ]
             found += own or [bc]
         return found

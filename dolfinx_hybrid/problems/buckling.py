@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from slepc4py import SLEPc
 
 from .._checks import whole_number
 from .._parallel import total
+from .._real import real_eigenvectors, real_function
 from .._typing import Array
 from ..forms.derivatives import Gradient, combined
 from ..forms.separation import NotSeparable
-from .assembly import Operator, Unknowns, diagonal, inputs_of, require_form, space_of
+from .assembly import Operator, Unknowns, diagonal, inputs_of, multiply, require_form, space_of
 from .base import Problem, Study
 from .linear_solver import Options, iterate_if_inexact, set_defaults
 from .outputs import Output
@@ -95,6 +96,10 @@ class BucklingProblem(Problem):
                 f"No positive load factor {len(known) + 1} was found. The load may compress "
                 "nothing, or geometric_stiffness has the wrong sign: tension makes it positive."
             )
+        stiffness = partial(multiply, self._K.matrix)
+        vector.array[:] = real_eigenvectors(self.inputs.comm, vector.array[:, None], stiffness)[
+            :, 0
+        ]
         return value, vector
 
     def solve(self) -> dict[str, float]:
@@ -107,7 +112,7 @@ class BucklingProblem(Problem):
                 found.append(self._greatest([vector for _, vector in found]))
         found.sort(key=lambda pair: -pair[0])
         self._factors = 1 / np.array([value for value, _ in found])
-        self._modes = [vector.array.copy() for _, vector in found]
+        self._modes = [vector.array_r.real.copy() for _, vector in found]
         for _, vector in found:
             vector.destroy()
         self.solves += 1
@@ -123,7 +128,7 @@ class BucklingProblem(Problem):
     @cached_property
     def _energy(self) -> tuple[Any, Any, Output]:
         """φ, λ, and φᵀ(K + λ K_G)φ, whose derivatives are those of ln λ."""
-        shape = fem.Function(self.unknowns.space)
+        shape = real_function(self.unknowns.space)
         factor = fem.Constant(self.unknowns.space.mesh, 0.0)
         form = self._K.form - factor * self._G.form
         return (

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._compat import core
+from .._real import real_part
 from .._typing import Array
 from ..forms.derivatives import Gradient
 from ..parameters.inputs import Inputs
@@ -27,13 +29,13 @@ class Prescribed:
         """The present values, as a local array that is zero on the free unknowns. Collective."""
         values = np.zeros(self._unknowns.size)
         for bc in self._bcs:
-            bc.set(values)
+            values = _with(bc, values, self._unknowns.comm)
         values[self._unknowns.owned :] = 0
         return self._unknowns.accumulate(values)
 
     def shapes(self) -> Array:
         """The certain part, and then the derivative by each entry, as columns. Collective."""
-        kept = [p.value.copy() for p in self.parameters]
+        kept = [p.present() for p in self.parameters]
         for p in self.parameters:
             p.assign(np.zeros(p.entries))
         columns = [self.values()]
@@ -43,7 +45,7 @@ class Prescribed:
                 columns.append(self.values() - columns[0])
             p.assign(np.zeros(p.entries))
         for p, value in zip(self.parameters, kept, strict=True):
-            p.value = value
+            p.assign(value)
         return np.column_stack(columns)
 
     def factors(self, inputs: Inputs, xi: Array, t: Array) -> Array:
@@ -56,3 +58,12 @@ class Prescribed:
         ends = np.cumsum([1, *(p.entries for p in self.parameters)])
         parts = dict(zip(self.parameters, np.split(by_shape, ends, axis=1)[1:], strict=False))
         return {p: parts[p] for p in parameters if p in parts}
+
+
+def _with(bc: Any, values: Array, comm: Any) -> Array:
+    """The values with those of one condition set, whatever its type of number."""
+    given = core(bc.g)
+    dtype = (given.value if hasattr(given, "value") else given.x.array).dtype
+    values = values.astype(dtype, copy=False)
+    bc.set(values)
+    return np.ascontiguousarray(real_part(comm, values, "A Dirichlet value"), dtype=float)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from .._parallel import everywhere
+from .._real import real_function
 from .._typing import Array
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
@@ -74,7 +75,7 @@ class DynamicProblem(Problem):
     def works(self) -> dict[Any, tuple[Any, Any, Derivatives]]:
         """For each operator and load: a left and a right Function, and its work's derivatives."""
         found, space = {}, self.unknowns.space
-        left, right = fem.Function(space), fem.Function(space)
+        left, right = real_function(space), real_function(space)
         items: list[Any] = [self.stiffness, self.mass, self.damping, *self.loads]
         for item in filter(None, items):
             form = item.form

@@ -1,6 +1,7 @@
 """The lowest eigenpairs of K x = λ M x, by SLEPc."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._parallel import everywhere, gathered, offset, total
+from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .assembly import diagonal, multiply
 from .linear_solver import (
@@ -170,7 +172,7 @@ class Eigensolver:
     def _counted_in_full(self, modes: Modes, count: int) -> bool:
         """Whether a second factorisation, where that is cheap, shows that no mode was missed."""
         st, ceiling = self._eps.getST(), modes.values[count - 1] * (1 - 1e-6)
-        if self._pivots_below_shift() is None or ceiling <= 0:
+        if COMPLEX_BUILD or self._pivots_below_shift() is None or ceiling <= 0:
             return False
         factor = st.getKSP().getPC().getFactorMatrix()
         if factor.getMumpsRinfog(3) > _CHEAP_FACTOR * factor.getMumpsInfog(29):
@@ -232,10 +234,12 @@ class Eigensolver:
             for vector in deflation + starts:
                 vector.destroy()
         found = min(eps.getConverged(), count + 2)
-        values, vectors = np.empty(found), np.empty((work.local_size, found), order="F")
+        values = np.empty(found)
+        vectors = np.empty((work.local_size, found), PETSc.ScalarType, order="F")
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
+        vectors = real_eigenvectors(self._comm, vectors, partial(multiply, self._M))
         self._previous = [] if self._inverts else list(vectors.T)
         if known and self._inverts:
             # SLEPc leaves the basis enlarged by the deflated vectors, and a later solve of just

@@ -66,9 +66,7 @@ class FunctionProblem(Problem):
 
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
-        present = {
-            p.number: np.ravel(p.value)[None] for p in self._arguments.values() if p.cells is None
-        }
+        present = {p.number: p.present()[None] for p in self._arguments.values() if p.cells is None}
         found = self._call(present, slice(0, 1) if self.vectorized else 0)
         self.__dict__.setdefault("names", tuple(found))
         return {name: float(values[0]) for name, values in found.items()}
@@ -114,6 +112,8 @@ class FunctionProblem(Problem):
             )
         for name, output in found.items():
             array = np.asarray(output)
+            if np.iscomplexobj(array) and not array.imag.any():  # as on a complex build of PETSc
+                array = array.real
             if array.dtype.kind not in "biuf" or array.size not in (1, count):
                 raise ValueError(
                     f"Output {name!r} of the function must be one real number for each sample, "

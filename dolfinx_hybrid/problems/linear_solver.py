@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .._real import COMPLEX_BUILD, negative_eigenvalues
 from .._typing import Array
 from .assembly import columnwise
 
@@ -91,6 +92,8 @@ def negative_pivots(ksp: Any) -> int | None:
     pc = ksp.getPC()
     if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
         return None
+    if COMPLEX_BUILD:  # where MUMPS does not count them
+        return negative_eigenvalues(ksp.getOperators()[0])
     return pc.getFactorMatrix().getMumpsInfog(12)
 
 
@@ -157,7 +160,7 @@ class LinearSolver:
             b.assemble(), x.assemble()
             self.ksp.matSolve(b, x)
             self.require_converged()
-            return np.array(x.getDenseArray())
+            return np.array(x.getDenseArray().real)
         finally:
             b.destroy(), x.destroy()
 

@@ -36,4 +36,4 @@ class LoadSlopes:
 
 
 def _present(leaf: f.Leaf) -> float:
-    return leaf.source.value.ravel()[leaf.component]
+    return leaf.source.value.real.ravel()[leaf.component]

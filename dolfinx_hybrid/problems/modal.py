@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from .._checks import whole_number
 from .._parallel import require_memory
+from .._real import real_function
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, combined
 from . import multigrid
@@ -126,16 +127,16 @@ class ModalProblem(Problem):
     def solution(self, name: str) -> Any:
         k = self.names.index(name)
         shape = fem.Function(self.unknowns.space, name=f"mode {k + 1}")
-        shape.x.array[:] = self.unknowns.extend(self.last.vectors[:, k])
-        extremes = self.inputs.comm.allgather(shape.x.array[np.argsort(-abs(shape.x.array))[:1]])
-        shape.x.array[:] *= np.sign(max(np.concatenate(extremes), key=abs))
+        values = self.unknowns.extend(self.last.vectors[:, k])
+        extremes = self.inputs.comm.allgather(values[np.argsort(-abs(values))[:1]])
+        shape.x.array[:] = values * np.sign(max(np.concatenate(extremes), key=abs))
         return shape
 
     @cached_property
     def _energy(self) -> tuple[Any, Any, Derivatives]:
         """φ, λ, and the derivatives of φᵀ(K − λM)φ, which are those of λ."""
         space = self.unknowns.space
-        shape, value = fem.Function(space), fem.Constant(space.mesh, 0.0)
+        shape, value = real_function(space), fem.Constant(space.mesh, 0.0)
         form = self.stiffness.form - value * self.mass.form
         energy = ufl.replace(form, dict.fromkeys(form.arguments(), shape))
         return shape, value, Derivatives(energy)

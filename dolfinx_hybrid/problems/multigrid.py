@@ -45,13 +45,19 @@ def rigid_motions(unknowns: Unknowns) -> Any:
         x -= total(comm, x.sum(axis=0)) / unknowns.count
         motions = np.hstack([along, np.cross(x, along)])
     motions = motions @ np.linalg.inv(np.linalg.cholesky(total(comm, motions.T @ motions))).T
-    vectors = [PETSc.Vec().createWithArray(column.copy(), comm=comm) for column in motions.T]
+    vectors = [
+        PETSc.Vec().createWithArray(column.astype(PETSc.ScalarType), comm=comm)
+        for column in motions.T
+    ]
     return PETSc.NullSpace().create(vectors=vectors, comm=comm)
 
 
 def unresisted(stiffness: Any, motions: Any) -> Array:
     """The combinations of the rigid motions that no support or spring resists, as columns."""
-    comm, Z = stiffness.comm.tompi4py(), np.column_stack([x.array_r for x in motions.getVecs()])
+    comm, Z = (
+        stiffness.comm.tompi4py(),
+        np.column_stack([x.array_r.real for x in motions.getVecs()]),
+    )
     energy = total(comm, Z.T @ multiply(stiffness, Z))
     size = total(comm, Z.T * np.abs(diagonal(stiffness)) @ Z)
     shares, mixing = comm.bcast(linalg.eigh((energy + energy.T) / 2, size))

@@ -54,7 +54,7 @@ class NonlinearProblem(StationaryProblem):
         self._form = Load(F, self.unknowns)
         self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
         self.equations = Equations(self._tangent, self.options)
-        self._start, self._linearised = u.x.array.copy(), False
+        self._start, self._linearised = u.x.array.real.copy(), False
         self._rest = self._start
 
     @cached_property
@@ -71,7 +71,7 @@ class NonlinearProblem(StationaryProblem):
         return snes
 
     def _place(self, free: Array) -> None:
-        self.u.x.array[:] = self.unknowns.extend(free) + self._fixed
+        self.u.x.array[:] = self.unknowns.extend(free.real) + self._fixed
 
     def _function(self, _: Any, x: Any, residual: Any) -> None:
         self._place(x.array_r)
@@ -97,7 +97,7 @@ class NonlinearProblem(StationaryProblem):
                 x.array[:] = free
                 self._snes.solve(None, x)
                 if self._converged():
-                    done, step, free = share, 1.5 * step, x.array_r.copy()
+                    done, step, free = share, 1.5 * step, x.array_r.real.copy()
                 else:
                     step /= 3
             x.destroy()

@@ -11,11 +11,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
-from .._compiler import compile_expression
+from .._compiler import Compiled
 from .._parallel import largest, total
+from .._real import real_function
 from .._typing import Array
 from ..forms.derivatives import Derivatives, Gradient, compiled
-from ..forms.kernels import compile_form, integration_cells
+from ..forms.kernels import integration_cells
 from ..forms.separation import parameters_in
 from ..parameters.base import Parameter
 from ..parameters.cells import Cells
@@ -74,8 +75,8 @@ class Output:
         self._derivatives = Derivatives(form)
 
     @cached_property
-    def _compiled(self) -> Any:
-        return compile_form(self.form)
+    def _compiled(self) -> Compiled:
+        return Compiled(self.form)
 
     @cached_property
     def cells(self) -> Array:
@@ -84,10 +85,11 @@ class Output:
 
     def part(self) -> float:
         """This rank's part of the value."""
-        return float(fem.assemble_scalar(self._compiled))
+        return float(fem.assemble_scalar(self._compiled.current()))
 
     def value(self) -> float:
         """The value at the present solution and parameters."""
+        self._compiled.require_real()
         return float(total(self.comm, self.part()))
 
     def aim(self, sense: int) -> None:
@@ -112,7 +114,7 @@ class Output:
         """This rank's part of the derivative by the solution, as a local array."""
         load = np.zeros(len(self._u.x.array))
         if self._slope is not None:
-            fem.assemble_vector(load, self._slope)
+            fem.assemble_vector(load, self._slope.current())
         # A norm has no derivative where it is zero, and zero is one of its subgradients there.
         return load if np.isfinite(load.sum()) else np.nan_to_num(load, posinf=0, neginf=0)
 
@@ -143,9 +145,9 @@ class Peak(Output):
         element = basix.ufl.quadrature_element(
             mesh.basix_cell(), points=points, weights=np.ones(len(points))
         )
-        self._weights = weights = fem.Function(fem.functionspace(mesh, element))
+        self._weights = weights = real_function(fem.functionspace(mesh, element))
         self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
-        self._expression = compile_expression(expression, points, mesh.comm)
+        self._expression = Compiled(expression, points, mesh.comm)
         self._mesh, self.cells = mesh, np.arange(cells.owned, dtype=np.int32)
         # Round-off must not choose among the equal branches of a symmetric model.
         self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()
@@ -154,7 +156,7 @@ class Peak(Output):
         super().__init__(sum_at(weighted, mesh, points), u)
 
     def _values(self) -> Array:
-        return self._expression.eval(self._mesh, self.cells).ravel()
+        return self._expression.current().eval(self._mesh, self.cells).ravel()
 
     def branches(self) -> Array:
         """The values at this rank's points."""
@@ -164,6 +166,7 @@ class Peak(Output):
         return self.value() / self.comm.size
 
     def value(self) -> float:
+        self._expression.require_real()
         return greatest(self.comm, self._values())
 
     def weigh(self, weights: Array) -> None:

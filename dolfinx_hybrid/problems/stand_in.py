@@ -93,7 +93,7 @@ class StandIn(Problem):
 
     def solve(self) -> dict[str, float]:
         """The predictions at the present values of the stand-in's own parameters."""
-        values = {p.number: p.value.reshape(1, -1) for p in self.inputs.plain}
+        values = {p.number: p.present()[None] for p in self.inputs.plain}
         return dict(zip(self.names, self.batch(values, 1)[0].tolist(), strict=True))
 
     def describe(self) -> list[str]:

@@ -67,7 +67,7 @@ class Proof:
         self._weights = corners.weights_at(t)
         self._shares = corners.shares(self._weights)
         self._loads = [term for term in loads if moving(term.factors, self._inputs)]
-        self._u = problem.solution("").x.array[:, None].copy()
+        self._u = problem.solution("").x.array.real[:, None].copy()
 
     def gain(self, c: Array, terms: Sequence[Term], held: Monomial, unit: float) -> float:
         """How far cᵀu can rise, where c has these terms, less the factor `held` of value `unit`."""
@@ -150,7 +150,7 @@ class Proof:
             yield problem.response(loads.vectors[:, part].toarray()), change
         if given := problem.prescribed.parameters:
             shapes = problem.prescribed.shapes()[:, 1:]
-            ends = np.hstack([np.vstack(p.limits(None)) - p.value.ravel() for p in given])
+            ends = np.hstack([np.vstack(p.limits(None)) - p.present() for p in given])
             yield problem.response(np.zeros(shapes.shape), shapes), Range(*ends)
 
     def _residuals(self, z: Array, inside: Any) -> list[Array]:

@@ -219,7 +219,7 @@ class ReducedStatics(ReducedModel):
 
     def remember(self) -> None:
         problem, free = self._problem, self._problem.unknowns.free
-        self._solutions.append(problem.solution("").x.array[free, None])
+        self._solutions.append(problem.solution("").x.array.real[free, None])
         for output in self._outputs:
             output.aim(0)
         loads = np.column_stack([output.load() for output in self._outputs])

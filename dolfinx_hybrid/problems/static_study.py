@@ -82,7 +82,7 @@ class StaticStudy(Study):
         inputs.set(None, t)
         value = sense * problem.solve()[name]
         c = sense * problem.outputs[name].load()[:, None]
-        linear = inputs.comm.allreduce(float(c[:, 0] @ problem.u.x.array))
+        linear = inputs.comm.allreduce(float(c[:, 0] @ problem.u.x.array.real))
         self.noise[name] = problem.outputs[name].noise()
         point, box = limits_at(inputs, None, t), limits_over(inputs, None)
         proof = Proof(problem, self._corners[stiff], t, _ends(stiff, point)[0], self._loads)

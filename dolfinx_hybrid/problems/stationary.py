@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
+from .._real import real_function
 from .._typing import Array
 from ..forms.derivatives import Gradient, combined
 from .assembly import Unknowns, columnwise, inputs_of, space_of
@@ -83,7 +83,7 @@ class StationaryProblem(Problem):
 
     @cached_property
     def _adjoint(self) -> Any:
-        return fem.Function(self.unknowns.space)
+        return real_function(self.unknowns.space)
 
     def adjoint(self, loads: Array) -> Array:
         """Local solutions of the transposed equations, for this rank's part of some loads."""

@@ -43,7 +43,7 @@ class Stepper:
     def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
         self._x.array = x
         operation(self._x, self._y)
-        return self._y.array_r.copy()
+        return self._y.array_r.real.copy()
 
     def times(self, name: str, x: Array, transpose: bool = False) -> Array:
         """One of the matrices "K", "C" and "M" times a vector."""

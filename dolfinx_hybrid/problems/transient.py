@@ -1,7 +1,7 @@
 """Motion in time, from M ü + C u̇ + K u = f(t)."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem
 
 from .._checks import positive
-from .._compiler import compile_expression
+from .._compiler import Compiled
 from .._parallel import require_memory, total
+from .._real import real_part
 from .._typing import Array
 from ..forms.derivatives import Gradient, combined
 from ..forms.separation import parameters_in
@@ -75,7 +76,7 @@ class TransientProblem(DynamicProblem):
         self._factors = [factor for _, factor in pairs]
         self._stepper = Stepper(duration / steps, spectral_radius, self.options)
         self._read(outputs)
-        self._initial = [self._compiled(given) for given in (displacement, velocity)]
+        self._initial = [self._interpolator(given) for given in (displacement, velocity)]
         starts = [x for x in (displacement, velocity) if isinstance(x, ufl.core.expr.Expr)]
         self._starting = parameters_in(*starts)
         if any(p.cells is not None for p in self._starting):
@@ -110,19 +111,28 @@ class TransientProblem(DynamicProblem):
     def _holds_time(self, form: Any) -> bool:
         return any(constant is self._time for constant in form.constants())
 
-    def _compiled(self, given: Any) -> Any:
-        if isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Function):
-            points = self.unknowns.space.element.interpolation_points
-            return compile_expression(given, points, self.unknowns.comm)
-        return given
+    def _interpolator(self, given: Any) -> Callable[[], Array]:
+        """What gives the present values of an initial condition, on the free unknowns."""
+        space, comm, free = self.unknowns.space, self.unknowns.comm, self.unknowns.free
+        if given is None:
+            return lambda: np.zeros(len(free))
+        compiled = None
+        dtype: Any = np.complex128  # which lets a callable show that it is complex
+        if isinstance(given, fem.Function):
+            dtype = given.dtype
+        elif isinstance(given, ufl.core.expr.Expr):
+            compiled = Compiled(given, space.element.interpolation_points, comm)
+            dtype = np.float64
+        target = fem.Function(space, dtype=dtype)
+
+        def values() -> Array:
+            target.interpolate(compiled.current() if compiled else given)
+            return real_part(comm, target.x.array[free], "An initial condition")
+
+        return values
 
     def _start(self) -> Array:
-        found = np.zeros((2, len(self.unknowns.free)))
-        for row, given in zip(found, self._initial, strict=True):
-            if given is not None:
-                self.u.interpolate(given)
-                row[:] = self.u.x.array[self.unknowns.free]
-        return found
+        return np.array([values() for values in self._initial])
 
     def _at(self, time: float, d: Array | None = None) -> None:
         if self._time is not None:
@@ -260,7 +270,7 @@ class TransientProblem(DynamicProblem):
         return found
 
     def _start_slopes(self, p: Any) -> Iterator[Array]:
-        values = p.value.ravel().copy()
+        values = p.present()
         for k, size in enumerate(1e-6 * (np.abs(values) + (values == 0))):
             ends = []
             for move in (size, -size):

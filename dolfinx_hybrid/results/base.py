@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from . import files, plots
 from .table import Row, as_csv, as_text
 
 SIDES = ("lower", "upper")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,7 +57,7 @@ class Result(ABC):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ByOutput[T](Result, Mapping[str, T]):
+class ByOutput(Result, Mapping[str, T]):
     """A result for each output of a problem. `cases` links it to the model, and is not saved."""
 
     outputs: dict[str, T]

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._typing import Array
 
-type PathLike = str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
 
 FORMAT = "dolfinx_hybrid result"
 VERSION = 1

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._checks import one_of
 from .._typing import Array
 from .files import PathLike, atomic
+
+T = TypeVar("T")
 
 
 def on_axes(draw: Callable[[Any], None], path: PathLike | None, ax: Any) -> Any:
@@ -20,7 +22,7 @@ def on_axes(draw: Callable[[Any], None], path: PathLike | None, ax: Any) -> Any:
     return ax
 
 
-def panels[T](items: Sequence[T], draw: Callable[[Any, T], None], path: PathLike | None) -> Any:
+def panels(items: Sequence[T], draw: Callable[[Any, T], None], path: PathLike | None) -> Any:
     """Draw one panel for each item, save the figure if asked, and return it."""
     columns = int(np.ceil(np.sqrt(len(items))))
     rows = -(-len(items) // columns)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .interval import Interval
 
-type Row = Mapping[str, Any]
+Row = Mapping[str, Any]
 
 
 def as_text(rows: Sequence[Row]) -> str:

@@ -78,11 +78,11 @@ class _Frame:
         return rho * A * ufl.inner(*map(self.displacement, (self._trial, self._test)))
 
     def _stretching(self, E: Any, A: Any) -> Any:
-        return E * A * self.strain(self._trial) * self.strain(self._test)
+        return E * A * ufl.inner(self.strain(self._trial), self.strain(self._test))
 
     def _turning(self, rigidity: Any, about: Any) -> Any:
         trial, test = (ufl.dot(self._curvature(w), about) for w in (self._trial, self._test))
-        return rigidity * trial * test
+        return rigidity * ufl.inner(trial, test)
 
     def axial_force(self, w: Any, E: Any, A: Any) -> Any:
         """The axial force, positive in tension."""
@@ -93,9 +93,8 @@ class _Frame:
         slopes = [
             ufl.dot(ufl.grad(self.displacement(w)), self.tangent) for w in (self._trial, self._test)
         ]
-        across = ufl.dot(*slopes) - ufl.dot(slopes[0], self.tangent) * ufl.dot(
-            slopes[1], self.tangent
-        )
+        along = [ufl.dot(slope, self.tangent) for slope in slopes]
+        across = ufl.inner(*slopes) - ufl.inner(*along)
         return force * across * self._dx(5)
 
     def loads(self, points: Any, forces: Any) -> Any:
@@ -170,7 +169,7 @@ class SpaceFrame(_Frame):
         side = ufl.cross(ufl.as_vector([0, 1, 0]), t)
         for choice in (ufl.as_vector([1, 0, 0]), ufl.as_vector(up)):
             across = ufl.cross(choice, t)
-            usable = ufl.gt(ufl.dot(across, across), 1e-12 * ufl.dot(choice, choice))
+            usable = ufl.gt(ufl.real(ufl.dot(across, across) - 1e-12 * ufl.dot(choice, choice)), 0)
             side = ufl.conditional(usable, across, side)
         self._y = side / ufl.sqrt(ufl.dot(side, side))
         self._z = ufl.cross(t, self._y)
@@ -194,4 +193,4 @@ class SpaceFrame(_Frame):
     def mass(self, rho: Any, A: Any, Ip: Any = 0.0) -> Any:
         """The consistent mass form. With the polar moment Ip = Iy + Iz, twist has inertia too."""
         trial, test = (ufl.dot(self._parts(w)[1], self._t) for w in (self._trial, self._test))
-        return (self._translation(rho, A) + rho * Ip * trial * test) * self._dx(7)
+        return (self._translation(rho, A) + rho * Ip * ufl.inner(trial, test)) * self._dx(7)

@@ -8,8 +8,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._checks import whole_number
+from .._compat import adjacency_list
 from .._typing import Array
 
 
@@ -41,11 +44,32 @@ def line_mesh(comm: MPI.Comm, nodes: Any, members: Any, divisions: int = 1) -> t
         cells[mine].astype(np.int64),
         ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=nodes.shape[1:])),
         points[mine],
-        partitioner=dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, links),
+        partitioner=lambda *_: _destinations(cells[mine], comm.size),
         max_facet_to_cell_links=links,
     )
     numbers = (mesh.topology.original_cell_index // divisions).astype(np.int32)
     return mesh, dmesh.meshtags(mesh, 1, np.arange(len(numbers), dtype=np.int32), numbers)
+
+
+def _destinations(cells: Array, ranks: int) -> Any:
+    """Each cell's owner, and then the ranks that own its neighbours.
+
+    Ranks get equal runs of cells that lie near one another. ParMETIS, which many builds of DOLFINx
+    use, fails on a small truss.
+    """
+    count = len(cells)
+    if not count:
+        return adjacency_list(np.zeros(0, np.int32), np.zeros(1, np.int32))
+    numbers = np.arange(count)
+    incidence = sparse.csr_array((np.ones(cells.size), (numbers.repeat(2), cells.ravel())))
+    neighbours = sparse.csr_array(incidence @ incidence.T)
+    order = csgraph.reverse_cuthill_mckee(neighbours, symmetric_mode=True)
+    owners = np.argsort(order) * ranks // count
+    cell, rank = (neighbours @ sparse.csr_array((np.ones(count), (numbers, owners)))).nonzero()
+    links = rank[np.lexsort([rank != owners[cell], cell])]
+    return adjacency_list(
+        links.astype(np.int32), np.r_[0, np.bincount(cell).cumsum()].astype(np.int32)
+    )
 
 
 def _checked(nodes: Any, members: Any) -> tuple[Array, Array]:

@@ -61,12 +61,12 @@ class KirchhoffPlate:
         form = ufl.inner(Mu, ufl.grad(ufl.grad(v))) * ufl.dx(domain=mesh, degree=degree)
 
         ju, jv = ufl.jump(ufl.grad(u), n), ufl.jump(ufl.grad(v), n)
-        kinks = ufl.avg(penalty) * ju * jv - ufl.avg(mu) * jv - ju * ufl.avg(mv)
+        kinks = ufl.inner(ufl.avg(penalty) * ju - ufl.avg(mu), jv) - ufl.inner(ju, ufl.avg(mv))
         form += kinks * ufl.dS(domain=mesh, degree=degree)
         if self._clamped is not None:
             su, sv = ufl.dot(ufl.grad(u), n), ufl.dot(ufl.grad(v), n)
             edge = ufl.ds(1, domain=mesh, subdomain_data=self._clamped, degree=degree)
-            form += (2 * penalty * su * sv - mu * sv - su * mv) * edge
+            form += (ufl.inner(2 * penalty * su - mu, sv) - ufl.inner(su, mv)) * edge
         return form
 
     def _trace_constant(self) -> Any:
@@ -84,13 +84,12 @@ class KirchhoffPlate:
 
     def geometric_stiffness(self, forces: Any) -> Any:
         """The form for `BucklingProblem`, of the tensor of membrane forces for a unit of length."""
-        return ufl.dot(forces * ufl.grad(self._trial), ufl.grad(self._test)) * ufl.dx(
-            domain=self.mesh
-        )
+        work = ufl.inner(forces * ufl.grad(self._trial), ufl.grad(self._test))
+        return work * ufl.dx(domain=self.mesh)
 
     def mass(self, rho: Any, thickness: Any) -> Any:
         """The consistent mass form, without rotary inertia."""
-        return rho * thickness * self._trial * self._test * ufl.dx(domain=self.mesh)
+        return rho * thickness * ufl.inner(self._trial, self._test) * ufl.dx(domain=self.mesh)
 
 
 def _rigidity(E: Any, nu: Any, thickness: Any) -> Any:

@@ -66,7 +66,7 @@ class Solid:
         # Forms with facet tags of their own cannot be added, so a function marks the facets.
         marker = fem.Function(fem.functionspace(self.mesh, ("Lagrange", 1)))
         marker.x.array[fem.locate_dofs_topological(marker.function_space, dim, facets)] = 1
-        marked = ufl.conditional(ufl.gt(marker, 1 - 1e-9), 1.0, 0.0)
+        marked = ufl.conditional(ufl.gt(ufl.real(marker), 1 - 1e-9), 1.0, 0.0)
         force = ufl.as_vector(list(traction)) if np.iterable(traction) else traction
         return marked * ufl.inner(force, self._test) * ufl.ds(domain=self.mesh)
 

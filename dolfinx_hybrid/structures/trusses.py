@@ -40,7 +40,8 @@ class Truss:
 
     def stiffness(self, E: Any, A: Any) -> Any:
         """The stiffness form."""
-        return self.force(self._trial, E, A) * self.strain(self._test) * ufl.dx(domain=self.mesh)
+        work = ufl.inner(self.force(self._trial, E, A), self.strain(self._test))
+        return work * ufl.dx(domain=self.mesh)
 
     def mass(self, rho: Any, A: Any) -> Any:
         """The consistent mass form."""

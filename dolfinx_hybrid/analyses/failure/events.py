@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._typing import Array
 from ...results.interval import Interval
+
+T = TypeVar("T")
 
 
 class Event:
@@ -30,7 +32,7 @@ class Event:
         """The distinct components, in the order of their appearance."""
         raise NotImplementedError
 
-    def fold[T](self, of: Callable[["Component"], T], join: Callable[[str, list[T]], T]) -> T:
+    def fold(self, of: Callable[["Component"], T], join: Callable[[str, list[T]], T]) -> T:
         """Combine a value for each component up the tree."""
         raise NotImplementedError
 
@@ -82,7 +84,7 @@ class Component(Event):
     def components(self) -> list["Component"]:
         return [self]
 
-    def fold[T](self, of: Callable[["Component"], T], join: Callable[[str, list[T]], T]) -> T:
+    def fold(self, of: Callable[["Component"], T], join: Callable[[str, list[T]], T]) -> T:
         return of(self)
 
     def __repr__(self) -> str:
@@ -102,7 +104,7 @@ class System(Event):
     def components(self) -> list[Component]:
         return list(dict.fromkeys(x for part in self.parts for x in part.components))
 
-    def fold[T](self, of: Callable[[Component], T], join: Callable[[str, list[T]], T]) -> T:
+    def fold(self, of: Callable[[Component], T], join: Callable[[str, list[T]], T]) -> T:
         return join(self.kind, [part.fold(of, join) for part in self.parts])
 
     def __repr__(self) -> str:

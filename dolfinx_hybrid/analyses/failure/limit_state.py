@@ -89,7 +89,7 @@ class LimitState(Problem):
 
     def solve(self) -> dict[str, float]:
         outputs = np.array([list(self.base.solve().values())])
-        limits = {p.number: np.reshape(p.value, (1, 1)) for p in self.limits.values()}
+        limits = {p.number: p.present()[None] for p in self.limits.values()}
         self._last = self.margins(outputs, limits)
         return dict(zip(self.names, self.outputs_of(self._last)[0].tolist(), strict=True))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._typing import Array
 
-type Margin = Callable[[Array], Array]
+Margin = Callable[[Array], Array]
 
 _SHARE = 0.125  # of a level's samples, which seed the next
 _LEAST = 1e-40
