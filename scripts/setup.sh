@@ -26,6 +26,7 @@ step() {
     if grep -qiE 'no space left|disk quota|not enough (disk )?space' <<<"$log"; then
         fail "there is too little disk space. Free $needed_gb GB, and run this again."
     elif grep -qiE 'resolve (host|proxy)|name resolution|dns error|connect(ion)? ?(error|failed|refused|to server)|ProxyError|unreachable|timed out|error sending request|download error' <<<"$log"; then
+        if [ -f "$folder/kind" ]; then rm -f "$unfinished"; fi  # pip downloads before it installs
         fail "there is no network connection to PyPI or conda-forge. Connect, and run this again."
     fi
     fail "'$1' ended with the error above. Mend that, and run this again."
