@@ -14,14 +14,15 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "analyses.bounds": ["bounds"],
-    "analyses.ensemble": ["Ensemble"],
-    "analyses.failure.events": ["above", "below"],
+    "runtime.ensemble": ["Ensemble"],
+    "analyses.reliability.events": ["above", "below"],
     "analyses.first_passage": ["first_passage"],
     "analyses.moments": ["moments"],
     "analyses.reliability": ["reliability"],
     "analyses.sampling": ["sample"],
     "analyses.sensitivity": ["sensitivity"],
     "analyses.surrogate": ["surrogate"],
+    "interfaces": ["Problem"],
     "parameters.correlations": [
         "Exponential",
         "Matern",
@@ -38,10 +39,10 @@ _MODULES = {
     "problems.harmonic": ["HarmonicProblem"],
     "problems.modal": ["ModalProblem"],
     "problems.nonlinear": ["NonlinearProblem"],
-    "problems.outputs": ["at", "maximum"],
+    "outputs.functionals": ["at", "maximum"],
     "problems.random_vibration": ["RandomVibrationProblem"],
     "problems.static": ["StaticProblem"],
-    "problems.timing": ["at_time", "history", "peak"],
+    "outputs.in_time": ["at_time", "history", "peak"],
     "problems.transient": ["TransientProblem"],
     "results.files": ["load"],
     "results.interval": ["Interval"],
@@ -67,15 +68,20 @@ if TYPE_CHECKING:
     from . import spectra as spectra
     from . import structures as structures
     from .analyses.bounds import bounds as bounds
-    from .analyses.ensemble import Ensemble as Ensemble
-    from .analyses.failure.events import above as above
-    from .analyses.failure.events import below as below
     from .analyses.first_passage import first_passage as first_passage
     from .analyses.moments import moments as moments
     from .analyses.reliability import reliability as reliability
+    from .analyses.reliability.events import above as above
+    from .analyses.reliability.events import below as below
     from .analyses.sampling import sample as sample
     from .analyses.sensitivity import sensitivity as sensitivity
     from .analyses.surrogate import surrogate as surrogate
+    from .interfaces import Problem as Problem
+    from .outputs.functionals import at as at
+    from .outputs.functionals import maximum as maximum
+    from .outputs.in_time import at_time as at_time
+    from .outputs.in_time import history as history
+    from .outputs.in_time import peak as peak
     from .parameters.correlations import Exponential as Exponential
     from .parameters.correlations import Matern as Matern
     from .parameters.correlations import SeparableExponential as SeparableExponential
@@ -91,18 +97,14 @@ if TYPE_CHECKING:
     from .problems.harmonic import HarmonicProblem as HarmonicProblem
     from .problems.modal import ModalProblem as ModalProblem
     from .problems.nonlinear import NonlinearProblem as NonlinearProblem
-    from .problems.outputs import at as at
-    from .problems.outputs import maximum as maximum
     from .problems.random_vibration import RandomVibrationProblem as RandomVibrationProblem
     from .problems.static import StaticProblem as StaticProblem
-    from .problems.timing import at_time as at_time
-    from .problems.timing import history as history
-    from .problems.timing import peak as peak
     from .problems.transient import TransientProblem as TransientProblem
     from .results.files import load as load
     from .results.interval import Interval as Interval
     from .results.pbox import PBox as PBox
     from .results.unitary import Unitary as Unitary
+    from .runtime.ensemble import Ensemble as Ensemble
     from .surrogates.chaos import PolynomialChaos as PolynomialChaos
     from .surrogates.gegenbauer import gegenbauer_kernel as gegenbauer_kernel
     from .surrogates.kriging import Kriging as Kriging

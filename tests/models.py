@@ -15,12 +15,16 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import dolfinx_hybrid as dh
+from dolfinx_hybrid.structures.lines import _destinations
 
 WORLD = MPI.COMM_WORLD
 
 
 def line(cells=12, comm=WORLD):
-    return dmesh.create_unit_interval(comm, cells)
+    def partitioner(_, ranks, __, vertices):  # ParMETIS fails on so few cells
+        return _destinations(vertices[0].reshape(-1, 2), ranks)
+
+    return dmesh.create_unit_interval(comm, cells, partitioner=partitioner if cells < 4 else None)
 
 
 def square(n=6, cell="triangle", comm=WORLD):

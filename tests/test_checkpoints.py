@@ -27,8 +27,7 @@ from scipy import stats
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid import _compiler
-from dolfinx_hybrid.problems.modal_reduced import ReducedModes
-from dolfinx_hybrid.problems.static_reduced import ReducedStatics
+from dolfinx_hybrid.reduction.engine import GalerkinModel
 
 
 def test_a_run_resumes_on_other_ranks_and_extends(folder):
@@ -147,8 +146,7 @@ def test_a_basis_moves_to_other_ranks_and_serves_more_samples(build, folder, mon
         first = ends(dh.sample(build(MPI.COMM_SELF), 40, tolerance=1e-6, checkpoint=path))
     first, problem = WORLD.bcast(first), build(WORLD)
     exact = ends(dh.sample(problem, 44, method="full"))
-    for model in (ReducedModes, ReducedStatics):
-        monkeypatch.setattr(model, "estimate", None)
+    monkeypatch.setattr(GalerkinModel, "estimate", None)
     assert_array_equal(ends(dh.sample(problem, 40, tolerance=1e-6, checkpoint=path)), first)
     monkeypatch.undo()
     longer = ends(dh.sample(problem, 44, tolerance=1e-6, checkpoint=path))

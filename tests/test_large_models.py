@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 import dolfinx_hybrid as dh
-from dolfinx_hybrid.problems import assembly
+from dolfinx_hybrid.assembly import dofs
 
 
 class Block:
@@ -41,7 +41,7 @@ class Block:
 
 @pytest.fixture
 def as_large(monkeypatch):
-    return lambda: monkeypatch.setattr(assembly, "LARGE", 0)
+    return lambda: monkeypatch.setattr(dofs, "LARGE", 0)
 
 
 @pytest.mark.paired

@@ -26,7 +26,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import dolfinx_hybrid as dh
-from dolfinx_hybrid.analyses import ascent
+from dolfinx_hybrid.search import local
 
 
 def test_monotone_forms_take_two_solves_whatever_the_names():
@@ -94,8 +94,8 @@ def test_a_maximum_inside_many_intervals_at_once():
 
 
 def test_an_iteration_limit_is_reported(monkeypatch):
-    monkeypatch.setattr(ascent, "ITERATIONS", 1)
-    monkeypatch.setattr(ascent, "POLISHING_SOLVES", 1)
+    monkeypatch.setattr(local, "ITERATIONS", 1)
+    monkeypatch.setattr(local, "POLISHING_SOLVES", 1)
     mesh = line(8)
     area = dh.IntervalField(mesh, 0.2, 3.0)
     result = dh.bounds(bar(mesh, area, area + 1, modes=1))

@@ -9,9 +9,10 @@ from dolfinx import mesh as dmesh
 from models import WORLD, square, tags_by
 
 import dolfinx_hybrid as dh
+from dolfinx_hybrid.assembly.dofs import Unknowns
+from dolfinx_hybrid.assembly.operators import Operator, inputs_of
 from dolfinx_hybrid.forms import formulas as f
-from dolfinx_hybrid.forms.ranges import Range
-from dolfinx_hybrid.problems.assembly import Operator, Unknowns, inputs_of
+from dolfinx_hybrid.forms.interval_arithmetic import IntervalArray
 
 ELEMENTS = {
     "P3": ("triangle", "Lagrange", 3, None),
@@ -77,6 +78,6 @@ def test_ranges_enclose_values_and_slopes(seed):
     # By the mean value theorem, every chord's slope is one of the derivative's values.
     chords = np.diff(values, axis=0) / np.diff(x, axis=0)
     for found, node in ((values, formula), (chords, f.derivative(formula, lambda _: True))):
-        limits = Range.of(f.evaluate(node, lambda _: Range(x[0], x[-1])))
+        limits = IntervalArray.of(f.evaluate(node, lambda _: IntervalArray(x[0], x[-1])))
         slack = 1e-8 * (1 + np.abs(values).max(axis=0))
         assert not np.any((found < limits.lower - slack) | (found > limits.upper + slack))

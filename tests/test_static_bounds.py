@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import dolfinx_hybrid as dh
-from dolfinx_hybrid.analyses import ascent
+from dolfinx_hybrid.search import local
 
 NODES = np.array([(0, 0), (0, 1), (1.2, 0.1), (1, 1.1), (2, 0.4)])
 MEMBERS = [(0, 2), (1, 3), (0, 3), (1, 2), (2, 3), (2, 4), (3, 4)]
@@ -198,8 +198,8 @@ def test_an_output_that_is_zero_by_symmetry():
 
 
 def test_a_search_that_ends_on_its_limit_says_so(monkeypatch):
-    monkeypatch.setattr(ascent, "ITERATIONS", 0)
-    monkeypatch.setattr(ascent, "POLISHING_SOLVES", 1)
+    monkeypatch.setattr(local, "ITERATIONS", 0)
+    monkeypatch.setattr(local, "POLISHING_SOLVES", 1)
     result = dh.bounds(SHEETS["modulus"](strip(24, 6)))
     assert not result["stress"].converged
     assert "iteration limit" in str(result)

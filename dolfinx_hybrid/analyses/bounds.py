@@ -5,14 +5,14 @@ import numpy as np
 from .._checks import one_of
 from .._progress import progress
 from .._typing import Array
-from ..problems.base import Problem, Study
+from ..interfaces import ONE, Approximation, Decomposition, Problem, RandomResponse
+from ..propagation.full_order import FullOrderModel
 from ..results.bounds import Bound, Bounds
 from ..results.interval import Interval
-from .ascent import Goal
-from .cases import WorstCases
-from .full_model import ONE, FullModel
-from .running import analysing
-from .search import Search, goals
+from ..runtime.lifecycle import analysing
+from ..search.local import Goal, goals
+from ..search.multistart import Search
+from .worst_cases import WorstCases
 
 # A proof and a solve may disagree by this share of the output through round-off alone.
 _ROUND_OFF = 1e-10
@@ -31,24 +31,25 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
     if one_of(method, ("auto", "irse"), "method") == "irse":
         return _by_series(problem)
     with analysing(problem) as run:
-        before, inputs = problem.solves, problem.inputs
-        model, study = FullModel(problem, None), problem.study(None)
-        extremes = study.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
+        inputs = problem.inputs
+        model, decomposition = FullOrderModel(problem, None), problem.study(None)
+        extremes = decomposition.extremes() if inputs.interval_count else (inputs.midpoint,) * 2
         if extremes:
-            del study  # it holds every cell's matrices, and the solves need the room
+            del decomposition  # it holds every cell's matrices, and the solves need the room
             method, (outputs, worst) = "monotone", _at_extremes(model, extremes)
             notes = ["Exact: every output is proven monotone in every interval."]
         else:
-            method, (outputs, worst) = "search", _searched(model, study)
+            method, (outputs, worst) = "search", _searched(model, decomposition)
             notes = ["Attained: the true range holds lower and upper, and lies within any outer."]
             if any(bound.outer is None for bound in outputs.values()):
-                notes.append(f"Where outer is none there is no proof: {study.obstacle}.")
-        if problem.original:
+                notes.append(f"Where outer is none there is no proof: {decomposition.obstacle}.")
+        if isinstance(problem, Approximation):
             outputs, notes = _solved_again(problem, outputs, worst)
+            notes += problem.describe()
     return Bounds(
         outputs=outputs,
         method=method,
-        solves=problem.solves - before,
+        solves=run.solves,
         notes=tuple(notes),
         timings=run.timings,
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
@@ -57,34 +58,35 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
 
 def _by_series(problem: Problem) -> Bounds:
     with analysing(problem) as run:
-        before, ends = problem.solves, problem.explicit_bounds()
+        if not isinstance(problem, RandomResponse):
+            raise ValueError(
+                "method='irse' is for a RandomVibrationProblem. Use the default method."
+            )
+        ends = problem.explicit_bounds()
     return Bounds(
         outputs={k: Bound(float(a), float(b), None, estimated=True) for k, (a, b) in ends.items()},
         method="irse",
-        solves=problem.solves - before,
+        solves=run.solves,
         notes=("Estimated by a truncated series, which does not enclose the true range.",),
         timings=run.timings,
     )
 
 
 def _solved_again(
-    problem: Problem, predicted: dict[str, Bound], worst: dict[Goal, Array]
+    problem: Approximation, predicted: dict[str, Bound], worst: dict[Goal, Array]
 ) -> tuple[dict[str, Bound], list[str]]:
     """What the model itself gives at a surrogate's worst cases."""
     outputs, notes = {}, ["Attained on the model, at the worst cases that the surrogate found."]
     for k, (name, bound) in enumerate(predicted.items()):
-        ends = {}
-        for goal in (Goal(k, -1), Goal(k, 1)):
-            problem.inputs.set(None, worst[goal])
-            ends[goal] = problem.original.solve()[name]
+        ends = {goal: problem.verify(None, worst[goal])[name] for goal in (Goal(k, -1), Goal(k, 1))}
         low, high = sorted(ends, key=ends.__getitem__)
         worst[Goal(k, -1)], worst[Goal(k, 1)] = worst[low], worst[high]
         outputs[name] = Bound(ends[low], ends[high], None, bound.converged)
         notes.append(f"For {name}, the surrogate itself gave {Interval(*bound):.6g}.")
-    return outputs, notes + problem.describe()
+    return outputs, notes
 
 
-def _at_extremes(model: FullModel, extremes: tuple[Array, Array]) -> Found:
+def _at_extremes(model: FullOrderModel, extremes: tuple[Array, Array]) -> Found:
     names = model.problem.names
     # An output that the intervals do not move may differ in its last digits.
     ends = np.sort([model.evaluate(ONE, t[None])[0][0] for t in extremes], axis=0).T.tolist()
@@ -92,19 +94,21 @@ def _at_extremes(model: FullModel, extremes: tuple[Array, Array]) -> Found:
     return outputs, {goal: extremes[goal.sense > 0] for goal in goals(len(names))}
 
 
-def _searched(model: FullModel, study: Study) -> Found:
+def _searched(model: FullOrderModel, decomposition: Decomposition) -> Found:
     names, search = model.problem.names, Search(model)
     settled, proven = {}, {}
     with progress(2 * len(names), "bounds") as bar:
         for goal in goals(len(names)):
             settled[goal] = bool(search.peaks(goal)[0].settled[0])
-            proven[goal] = study.enclose(names[goal.output], goal.sense, search.records[goal][1])
+            proven[goal] = decomposition.enclose(
+                names[goal.output], goal.sense, search.records[goal][1]
+            )
             bar.update()
     outputs = {}
     for output, name in enumerate(names):
         down, up = Goal(output, -1), Goal(output, 1)
         attained = Interval(0.0 - search.records[down][0], search.records[up][0])
-        outer = _outer(name, attained, proven[down], proven[up], study.noise.get(name, 0.0))
+        outer = _outer(name, attained, proven[down], proven[up], decomposition.noise.get(name, 0.0))
         outputs[name] = Bound(attained.lower, attained.upper, outer, settled[down] and settled[up])
     return outputs, {goal: t for goal, (_, t) in search.records.items()}
 

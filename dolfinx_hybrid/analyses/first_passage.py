@@ -7,15 +7,15 @@ import numpy as np
 from .._checks import one_of, positive
 from .._parallel import everywhere
 from .._typing import Array
+from ..interfaces import ONE, Objective, Problem, RandomResponse
 from ..results.passage import Crossings, FirstPassage
-from .ascent import Goal, climb
-from .full_model import ONE, Objective
-from .running import analysing
-from .search import Search
+from ..runtime.lifecycle import analysing
+from ..search.local import Goal, ascend
+from ..search.multistart import Search
 
 
 def first_passage(
-    problem: Any,
+    problem: Problem,
     name: str,
     barrier: float,
     duration: float,
@@ -41,12 +41,12 @@ def first_passage(
     rule = Crossings(positive(duration, "duration"), bool(two_sided), clumped)
     one_of(method, ("auto", "irse"), "method")
     with analysing(problem) as run:
-        if not problem.vibrates:
+        if not isinstance(problem, RandomResponse):
             raise TypeError(
                 "first_passage takes a RandomVibrationProblem. For a transient peak, use "
                 "reliability."
             )
-        before, inputs = problem.solves, problem.inputs
+        inputs = problem.inputs
         problem.study(None)
         model, deviations = _Risk(problem, name, rule, float(barrier)), None
         importance = _importance(model)
@@ -65,7 +65,7 @@ def first_passage(
         notes.append("Random parameters are at their means.")
     return FirstPassage(
         method="irse" if method == "irse" else "search",
-        solves=problem.solves - before,
+        solves=run.solves,
         notes=tuple(notes),
         timings=run.timings,
         name=name,
@@ -110,7 +110,7 @@ def _search(model: "_Risk") -> bool:
     for p in (0.05, 0.99):
         model.barrier = model.rule.fractile(model.states[0], p)
         for goal, peak in peaks.items():
-            climb(model, model.problem.inputs, ONE, peak.t, goal, (1e-4, 0.0))
+            ascend(model, model.problem.inputs, ONE, peak.t, goal, (1e-4, 0.0))
     return all(peak.settled[0] for peak in peaks.values())
 
 

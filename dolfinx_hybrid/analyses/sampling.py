@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from .._checks import positive, whole_number
+from .._checks import one_of, positive, whole_number
 from .._parallel import require_memory
 from .._typing import Array
-from ..problems.base import Problem
+from ..interfaces import Approximation, Problem
+from ..propagation.evaluator import Evaluator
+from ..propagation.extremes import ExtremeFinder
+from ..propagation.sampling_rules import standard_normal
+from ..propagation.validation import Checked
 from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
-from .ascent import Goal
-from .cases import Finder, WorstCases
-from .draws import standard_normal
-from .ensemble import Ensemble
-from .ranges import SampleRanges
-from .responses import Responses
-from .running import analysing
-from .search import goals
+from ..runtime.ensemble import Ensemble
+from ..runtime.lifecycle import analysing
+from ..search.local import Goal, goals
+from .worst_cases import Finder, WorstCases
 
 
 def sample(
@@ -46,36 +46,33 @@ def sample(
         checkpoint: A file that keeps the finished samples, from which a run resumes.
     """
     samples, seed = whole_number(samples, "samples"), whole_number(seed, "seed", 0)
-    responses = Responses(problem, positive(tolerance, "tolerance"), method)
+    positive(tolerance, "tolerance")
+    one_of(method, ("auto", "reduced", "full"), "method")
     settings = {"seed": seed, "rule": rule, "method": method, "tolerance": tolerance}
     with analysing(problem, ensemble, checkpoint, analysis="sample", **settings) as run:
-        before, inputs = problem.solves, problem.inputs
-        require_memory(
-            inputs.comm,
-            samples * (4.0 * inputs.random_size + 6 * len(problem.names)),
-            f"{samples} samples of {inputs.random_size} random numbers each",
-            "Use fewer samples.",
-        )
-        # Without random inputs, one sample stands for all.
-        xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
-        ranges = SampleRanges(problem, responses.study(xi), tolerance)
-        found = responses.ranges(xi, ranges)
+        xi = _draw(problem, samples, seed, rule)
+        evaluator = Evaluator(problem, run, tolerance, method)
+        evaluator.reduce(xi)
+        finder = evaluator.search(xi)
+        checked = evaluator.check(xi, finder)
 
-    def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
-        row = index % len(xi)
-        return xi[row], ranges.worst(found.model, np.array([row]), goal)[0]
+        def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
+            row = index % len(xi)
+            return xi[row], finder.worst(checked.model, np.array([row]), goal)[0]
 
-    values = np.broadcast_to(found.values, (2, samples, len(problem.names)))
-    notes = [_meaning(problem, ranges), found.note, *problem.describe()]
-    if problem.original:
-        notes.append(_solved_again(problem, values, worst_case))
+        values = np.broadcast_to(checked.values, (2, samples, len(problem.names)))
+        notes = [_meaning(problem, finder, checked), checked.note, *problem.describe()]
+        if isinstance(problem, Approximation):
+            notes.append(_solved_again(problem, values, worst_case))
     return Samples(
         outputs={
-            name: PBox(name, values[0, :, k].copy(), values[1, :, k].copy(), float(found.errors[k]))
+            name: PBox(
+                name, values[0, :, k].copy(), values[1, :, k].copy(), float(checked.errors[k])
+            )
             for k, name in enumerate(problem.names)
         },
-        method=responses.method,
-        solves=problem.solves - before,
+        method=evaluator.method,
+        solves=run.solves,
         notes=tuple(filter(None, notes)),
         cases=WorstCases(problem, worst_case),
         samples=samples,
@@ -85,25 +82,36 @@ def sample(
     )
 
 
-def _meaning(problem: Problem, ranges: SampleRanges) -> str | None:
+def _draw(problem: Problem, samples: int, seed: int, rule: str) -> Array:
+    """The standard normal numbers. Without random inputs, one sample stands for all."""
+    size = problem.inputs.random_size
+    require_memory(
+        problem.inputs.comm,
+        samples * (4.0 * size + 6 * len(problem.names)),
+        f"{samples} samples of {size} random numbers each",
+        "Use fewer samples.",
+    )
+    return standard_normal(samples if size else 1, size, seed, rule)
+
+
+def _meaning(problem: Problem, finder: ExtremeFinder, checked: Checked) -> str | None:
     if not problem.inputs.interval_count:
         return None
-    if ranges.exact:
+    if finder.exact:
         return "Each sample's range is exact: the outputs are proven monotone in the intervals."
-    limit = f" {ranges.unsettled} searches ended on their iteration limit." * bool(ranges.unsettled)
+    count = int(checked.extremes.unconverged.sum())
+    limit = f" {count} searches ended on their iteration limit." * bool(count)
     return f"Each sample's range is attained by a search, and not proven to be all of it.{limit}"
 
 
-def _solved_again(problem: Problem, values: Array, worst_case: Finder) -> str:
+def _solved_again(problem: Approximation, values: Array, worst_case: Finder) -> str:
     """Check a surrogate's extreme samples on the model."""
     miss = 0.0
-    with analysing(problem):
-        for goal in goals(len(problem.names)):
-            own = values[int(goal.sense > 0), :, goal.output]
-            index = int(np.argmax(goal.sense * own))
-            problem.inputs.set(*worst_case(goal, index))
-            exact = problem.original.solve()[problem.names[goal.output]]
-            miss = max(miss, abs(own[index] - exact) / (np.ptp(values[..., goal.output]) or 1.0))
+    for goal in goals(values.shape[-1]):
+        own = values[int(goal.sense > 0), :, goal.output]
+        index = int(np.argmax(goal.sense * own))
+        exact = list(problem.verify(*worst_case(goal, index)).values())[goal.output]
+        miss = max(miss, abs(own[index] - exact) / (np.ptp(values[..., goal.output]) or 1.0))
     return (
         f"Solved again on the model, the extreme samples differ by up to {miss:.1%} of the range."
     )

@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import positive, whole_number
+from .._checks import whole_number
 from .._parallel import require_memory
 from .._typing import Array
-from ..problems.base import Model, Problem
+from ..interfaces import ONE, Model, Problem
+from ..propagation.evaluator import Evaluator
+from ..propagation.extremes import ExtremeFinder, extreme_finder
+from ..propagation.full_order import FullOrderModel
+from ..propagation.sampling_rules import standard_normal
 from ..results.files import PathLike
 from ..results.sensitivity import Sensitivities, Sensitivity
-from .ascent import Goal
-from .draws import standard_normal
-from .ensemble import Ensemble
-from .full_model import ONE, FullModel
-from .ranges import SampleRanges
-from .reduction import all_ranges
-from .responses import Responses
-from .running import analysing
+from ..runtime.ensemble import Ensemble
+from ..runtime.lifecycle import analysing
+from ..search.local import Goal
 
 _WIDTH_SAMPLES = 32
 
@@ -40,13 +39,13 @@ def sensitivity(
     samples, seed = whole_number(samples, "samples", 2), whole_number(seed, "seed", 0)
     settings = {"seed": seed, "rule": rule, "tolerance": tolerance}
     with analysing(problem, ensemble, checkpoint, analysis="sensitivity", **settings) as run:
-        before, inputs = problem.solves, problem.inputs
+        inputs = problem.inputs
         if not inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to be sensitive to.")
-        responses = Responses(problem, positive(tolerance, "tolerance"))
+        evaluator = Evaluator(problem, run, tolerance)
         random = [p for p in inputs.parameters if p.random_size]
-        first, total, error = _sobol(responses, random, samples, seed, rule)
-        pinching, ranges = _pinching(responses, seed, rule)
+        first, total, error = _sobol(evaluator, random, samples, seed, rule)
+        pinching, finder = _pinching(evaluator, seed, rule)
 
     def named(parameters: list[Any], shares: Array) -> dict[str, float]:
         return dict(zip((p.name for p in parameters), shares.tolist(), strict=True))
@@ -64,19 +63,19 @@ def sensitivity(
     note = "Estimated. Sobol indices and pinching put the intervals at their middles."
     return Sensitivities(
         outputs=outputs,
-        method=responses.method,
-        solves=problem.solves - before,
-        notes=tuple(filter(None, (note, responses.note, *problem.describe()))),
-        cases=_Maps(problem, ranges),
+        method=evaluator.method,
+        solves=run.solves,
+        notes=tuple(filter(None, (note, evaluator.note, *problem.describe()))),
+        cases=_Maps(problem, finder),
         samples=samples,
         seed=seed,
         timings=run.timings,
     )
 
 
-def _sobol(responses: Responses, random: list[Any], samples: int, seed: int, rule: str) -> Array:
+def _sobol(evaluator: Evaluator, random: list[Any], samples: int, seed: int, rule: str) -> Array:
     """First and total indices, and their error, by the estimators of Saltelli and Jansen."""
-    inputs, count = responses.problem.inputs, len(responses.problem.names)
+    inputs, count = evaluator.problem.inputs, len(evaluator.problem.names)
     size = inputs.random_size
     numbers = 4.0 * samples * (len(random) + 2) * (size + count)
     require_memory(inputs.comm, numbers, f"{samples} samples", "Use fewer samples.")
@@ -87,7 +86,7 @@ def _sobol(responses: Responses, random: list[Any], samples: int, seed: int, rul
     mixed = [A.copy() for _ in random]
     for p, own in zip(random, mixed, strict=True):
         own[:, inputs.random_columns(p)] = B[:, inputs.random_columns(p)]
-    values = responses.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
+    values = evaluator.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
     variance, largest = values[:2].var(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
     variance[variance <= (1e-12 * largest) ** 2] = (
         np.inf
@@ -97,33 +96,34 @@ def _sobol(responses: Responses, random: list[Any], samples: int, seed: int, rul
     return np.array([*terms.mean(axis=2), terms.std(axis=2).max(axis=0) / np.sqrt(samples)])
 
 
-def _pinching(responses: Responses, seed: int, rule: str) -> tuple[Array, SampleRanges | None]:
-    problem, inputs = responses.problem, responses.problem.inputs
+def _pinching(evaluator: Evaluator, seed: int, rule: str) -> tuple[Array, ExtremeFinder | None]:
+    problem, inputs = evaluator.problem, evaluator.problem.inputs
     if not inputs.interval_count:
         return np.zeros((0, len(problem.names))), None
     xi = standard_normal(
         _WIDTH_SAMPLES if inputs.random_size else 1, inputs.random_size, seed, rule
     )
-    ranges = SampleRanges(problem, responses.study(xi), responses.tolerance / 10)
-    whole = responses.ranges(xi, ranges)
+    finder = extreme_finder(problem, evaluator.study(xi), evaluator.tolerance / 10, evaluator.run)
+    whole = evaluator.check(xi, finder)
     width, shares = np.ptp(whole.values, axis=0).mean(axis=0), []
     for p in inputs.with_intervals:
-        pinched = all_ranges(
-            _Pinched(whole.model, inputs.columns(p)),
-            ranges,
-            xi,
-            f"pinching {inputs.parameters.index(p)}",
-        )
+        model = _Pinched(whole.model, inputs.columns(p))
+        pinched = finder.over(
+            model, xi, evaluator.run, f"pinching {inputs.parameters.index(p)}"
+        ).values
         shares.append(width - np.ptp(pinched, axis=0).mean(axis=0))
     wide = width > 1e-10 * np.abs(whole.values).max(axis=(0, 1))
-    return np.clip(np.array(shares) / np.where(wide, width, np.inf), 0, 1), ranges
+    return np.clip(np.array(shares) / np.where(wide, width, np.inf), 0, 1), finder
 
 
 class _Pinched(Model):
     """A model with some intervals held at their middles."""
 
     def __init__(self, model: Model, columns: slice):
-        self._model, self._columns, self.batched = model, columns, model.batched
+        self._model = model
+        self._columns = columns
+        self.batched = model.batched
+        self.reduced = model.reduced
 
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
@@ -139,20 +139,20 @@ class _Pinched(Model):
 class _Maps:
     """Writes each cell's share of the width, from the gradients at both worst cases."""
 
-    def __init__(self, problem: Problem, ranges: SampleRanges | None):
-        self._problem, self._ranges = problem, ranges
+    def __init__(self, problem: Problem, finder: ExtremeFinder | None):
+        self._problem, self._finder = problem, finder
 
     def write(self, path: PathLike) -> None:
         from .. import paraview  # a problem without a mesh needs no DOLFINx
 
         problem, inputs, maps = self._problem, self._problem.inputs, []
         fields = [p for p in inputs.with_intervals if p.cellwise]
-        if not fields or self._ranges is None:
+        if not fields or self._finder is None:
             raise ValueError("There is no map, since no field has an interval in each cell.")
         with analysing(problem):
-            model = FullModel(problem, None)
+            model = FullOrderModel(problem, None)
             for k, name in enumerate(problem.names):
-                ends = [self._ranges.nominal(Goal(k, sense))[None] for sense in (-1, 1)]
+                ends = [self._finder.nominal(Goal(k, sense))[None] for sense in (-1, 1)]
                 slope = np.abs([model.evaluate(ONE, t, k)[1] for t in ends]).sum(axis=0)
                 shares = (slope / (inputs.sum(slope)[0] or 1.0))[0]
                 for p in fields:

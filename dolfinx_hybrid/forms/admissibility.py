@@ -11,9 +11,9 @@ from .._parallel import total
 from .._typing import Array
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
-from .definiteness import Shares, semidefinite
+from .definiteness import ElementMatrices, semidefinite
+from .interval_arithmetic import IntervalArray
 from .kernels import element_tensors
-from .ranges import Range
 from .separation import parameters_in
 from .terms import Limits, range_of
 
@@ -23,15 +23,15 @@ _ADVICE = "Narrow the interval, or make a quantity that must stay positive logno
 
 def limits_over(inputs: Inputs, xi: Array | None) -> Limits:
     """The limits of the parameters over their intervals and some samples."""
-    return lambda p, at: Range(*p.envelope(inputs.draws(p, xi), at))
+    return lambda p, at: IntervalArray(*p.envelope(inputs.draws(p, xi), at))
 
 
 def limits_at(inputs: Inputs, xi: Array | None, t: Array) -> Limits:
     """The limits, of no width, of the parameters at one point."""
-    return lambda p, at: Range.of(inputs.values(p, xi, t[None], at)[0])
+    return lambda p, at: IntervalArray.of(inputs.values(p, xi, t[None], at)[0])
 
 
-def oriented(shares: Shares, inputs: Inputs) -> Shares:
+def oriented(shares: ElementMatrices, inputs: Inputs) -> ElementMatrices:
     """The shares, or their negatives if the whole equation is written with a minus. Collective."""
     nominal, sums = limits_at(inputs, None, inputs.midpoint), np.zeros(2)
     for term in shares.terms:
@@ -41,10 +41,14 @@ def oriented(shares: Shares, inputs: Inputs) -> Shares:
     positive, whole = total(inputs.comm, sums)
     if positive or not whole < 0:
         return shares
-    return Shares([replace(term, tensors=-term.tensors) for term in shares.terms], shares.cells)
+    return ElementMatrices(
+        [replace(term, tensors=-term.tensors) for term in shares.terms], shares.cells
+    )
 
 
-def require_admissible(shares: Shares, inputs: Inputs, xi: Array | None, what: str) -> None:
+def require_admissible(
+    shares: ElementMatrices, inputs: Inputs, xi: Array | None, what: str
+) -> None:
     """Raise on all ranks if any sample, anywhere in the intervals, makes a share negative.
 
     Where a share is indefinite even at the nominal values, as in a mixed formulation, only the
@@ -69,7 +73,7 @@ def require_admissible(shares: Shares, inputs: Inputs, xi: Array | None, what: s
         fault
         for view, suspects in [
             (shares, doubtful[~indefinite]),
-            (Shares(traces, shares.cells), doubtful[indefinite]),
+            (ElementMatrices(traces, shares.cells), doubtful[indefinite]),
         ]
         for fault in itertools.islice(_faults(view, inputs, xi, samples, suspects), 1)
     ]
@@ -94,7 +98,7 @@ def require_no_negative_cell(compiled: Any, space: Any, what: str, form: Any) ->
 
 
 def _faults(
-    shares: Shares, inputs: Inputs, xi: Array | None, samples: range, cells: Array
+    shares: ElementMatrices, inputs: Inputs, xi: Array | None, samples: range, cells: Array
 ) -> Iterator[tuple[int, tuple[float, ...], str]]:
     """Halve the samples, keeping only the cells in doubt, until a fault can be named."""
     if not len(cells):
@@ -118,7 +122,7 @@ def _faults(
 
 def limits_at_corner(limits: Limits, high: set[Any]) -> Limits:
     """The upper limits of the parameters in `high`, and the lower ones of all others."""
-    return lambda p, at: Range.of(limits(p, at).upper if p in high else limits(p, at).lower)
+    return lambda p, at: IntervalArray.of(limits(p, at).upper if p in high else limits(p, at).lower)
 
 
 def _shown(p: Any, point: Limits, cell: int) -> str:

@@ -17,7 +17,7 @@ from .._typing import Array
 from ..parameters.cells import Cells
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
-from .ranges import Range
+from .interval_arithmetic import IntervalArray
 from .separation import is_field
 from .terms import Limits, Term, range_of
 
@@ -46,7 +46,7 @@ def semidefinite(matrices: Array) -> Array:
     return result
 
 
-class Shares:
+class ElementMatrices:
     """The terms of a symmetric form, and what can be proven of them cell by cell.
 
     Methods take the numbers of owned cells and answer for each. Only one communicates.
@@ -56,8 +56,9 @@ class Shares:
         self.cells, self.symmetric = cells, symmetric
         self.terms = [term for term in terms if not term.two_sided]
         self.two_sided = [term for term in terms if term.two_sided]
+        self.all_terms = self.terms + self.two_sided
 
-    def traces(self) -> "Shares":
+    def traces(self) -> "ElementMatrices":
         """The symmetric terms alone, each as its trace: all that can be asked of a skew form."""
         terms = []
         for term in self.terms:
@@ -65,16 +66,16 @@ class Shares:
             plain = skew <= 1e-10 * np.abs(term.tensors).max(axis=(1, 2), initial=0)
             traces = plain * np.einsum("eii->e", term.tensors)
             terms.append(replace(term, tensors=traces[:, None, None]))
-        return Shares(terms, self.cells)
+        return ElementMatrices(terms, self.cells)
 
-    def of_gradients(self) -> "Shares":
+    def of_gradients(self) -> "ElementMatrices":
         """The shares that a constant does not excite, as is so of a stiffness or a conductivity."""
         terms = []
         for term in self.terms:
             whole, size = term.tensors.sum(axis=(1, 2)), np.abs(term.tensors).sum(axis=(1, 2))
             kept = (np.abs(whole) <= 1e-10 * size)[:, None, None]
             terms.append(replace(term, tensors=np.where(kept, term.tensors, 0)))
-        return Shares(terms, self.cells)
+        return ElementMatrices(terms, self.cells)
 
     @cached_property
     def _signs(self) -> dict[Term, Array]:
@@ -103,7 +104,7 @@ class Shares:
         with np.errstate(all="ignore"):
             return self.combined(weights, cells)
 
-    def holds(self, weights: dict[Term, Range], cells: Array) -> Array:
+    def holds(self, weights: dict[Term, IntervalArray], cells: Array) -> Array:
         """Where the weighted sum is positive semidefinite for all weights in their ranges."""
         worst, free = {}, []
         plain, known = np.ones(len(cells), dtype=bool), np.ones(len(cells), dtype=bool)
@@ -167,10 +168,8 @@ class Shares:
 
     def scales(self, leaf: Leaf, limits: Limits, sense: int = 1) -> bool:
         """Whether a variable only scales the whole form, by a factor that moves in this sense."""
-        groups = _grouped(self.terms + self.two_sided, leaf)
-        if is_field(leaf) or [len(g) for g in groups.values()] != [
-            len(self.terms + self.two_sided)
-        ]:
+        groups = _grouped(self.all_terms, leaf)
+        if is_field(leaf) or [len(g) for g in groups.values()] != [len(self.all_terms)]:
             return False
         factor = f.product(next(iter(groups)))
         if any(map(is_field, f.leaves(factor))):
@@ -187,7 +186,7 @@ class Shares:
             matrices[term.cells[:, 0]] += tensors
         return everywhere(self.cells.comm, semidefinite(matrices))
 
-    def excess(self, term: Term, change: Range) -> Array:
+    def excess(self, term: Term, change: IntervalArray) -> Array:
         """Matrices no less than the term's shares times any weight in the range."""
         values, vectors = np.linalg.eigh(term.tensors)
         weights = np.where(values > 0, change.upper[:, None], change.lower[:, None])

@@ -12,9 +12,8 @@ from ufl.algorithms import expand_derivatives
 from .._compat import assemble_packed
 from .._compiler import Compiled
 from .._typing import Array
+from ..interfaces import Gradient
 from .separation import parameters_in
-
-Gradient = dict[Any, Array]
 
 
 class Derivatives:
@@ -84,12 +83,3 @@ def compiled(form: Any) -> Compiled | None:
     """The compiled form, or None if it vanishes."""
     form = expand_derivatives(form)
     return None if form.empty() else Compiled(form)
-
-
-def combined(*parts: tuple[Any, Gradient]) -> Gradient:
-    """The sum of gradients, each given with its factor."""
-    found: Gradient = {}
-    for factor, gradient in parts:
-        for p, part in gradient.items():
-            found[p] = found.get(p, 0) + factor * part
-    return found

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .ranges import impulse
+from .interval_arithmetic import impulse
 
 
 @dataclass(frozen=True)

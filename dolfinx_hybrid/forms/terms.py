@@ -20,8 +20,8 @@ from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
+from .interval_arithmetic import IntervalArray
 from .kernels import cell_dofs, element_tensors
-from .ranges import Range
 from .separation import is_field, separate
 
 _LARGE = 2e7  # numbers in a term's tensors
@@ -150,13 +150,15 @@ def values_of(formula: Formula, cells: Array, inputs: Inputs, xi: Array | None, 
     return np.broadcast_to(values, (len(values), len(cells)))
 
 
-Limits = Callable[[Any, Selection], Range]
+Limits = Callable[[Any, Selection], IntervalArray]
 
 
-def range_of(formula: Formula, cells: Array, limits: Limits) -> Range:
+def range_of(formula: Formula, cells: Array, limits: Limits) -> IntervalArray:
     """An enclosure of a formula in some cells, given the `limits` of a parameter's entries."""
-    found = Range.of(_evaluate(formula, cells, limits))
-    return Range(np.broadcast_to(found.lower, len(cells)), np.broadcast_to(found.upper, len(cells)))
+    found = IntervalArray.of(_evaluate(formula, cells, limits))
+    return IntervalArray(
+        np.broadcast_to(found.lower, len(cells)), np.broadcast_to(found.upper, len(cells))
+    )
 
 
 class SeparatedForm:

@@ -21,7 +21,7 @@ _GRID_NODES = 2**16
 _MATRIX_POINTS = 4096
 
 
-class Operator(Protocol):
+class CorrelationOperator(Protocol):
     def apply(self, v: Array) -> Array:
         """Multiply by the correlation matrix. Collective."""
 
@@ -31,7 +31,7 @@ def resolution(terms: int) -> int:
     return 1 if terms <= 128 else 4 if terms <= 512 else 16
 
 
-def correlation_operator(cells: Cells, kernel: Kernel, refinement: int) -> Operator:
+def correlation_operator(cells: Cells, kernel: Kernel, refinement: int) -> CorrelationOperator:
     """Choose the cheapest operator that resolves the mesh. Collective."""
     most = int(_MATRIX_POINTS * np.sqrt(refinement))
     if cells.map.size_global <= most:

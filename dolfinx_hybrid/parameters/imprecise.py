@@ -12,7 +12,8 @@ from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter, between
-from .sources import Distributed, Intervals, Numbers
+from .distributions import Distributed
+from .sources import Intervals, Numbers
 
 _STEP = 1e-5
 

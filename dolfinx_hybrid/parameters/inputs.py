@@ -100,7 +100,7 @@ class Inputs:
         for p in self.with_intervals:
             if p in gradients:
                 own = self.draws(p, xi), t[:, self.columns(p)]
-                parts[:, self.columns(p)] = p.pullback(*own, gradients[p])
+                parts[:, self.columns(p)] = p.pullback(*own, self._part(p, gradients[p]))
         return self.accumulate(parts)
 
     def pullback_random(self, xi: Array, t: Array, gradients: Mapping[Any, Array]) -> Array:
@@ -109,8 +109,18 @@ class Inputs:
         for p in self.parameters:
             if p.random_size and p in gradients:
                 own = self._random[p.number]
-                parts[:, own] = p.pullback_random(xi[:, own], t[:, self.columns(p)], gradients[p])
+                parts[:, own] = p.pullback_random(
+                    xi[:, own], t[:, self.columns(p)], self._part(p, gradients[p])
+                )
         return total(self.comm, parts)
+
+    def _part(self, p: Parameter, gradient: Array) -> Array:
+        """Every rank gives the whole derivative by a parameter that has no mesh."""
+        return np.atleast_2d(gradient) / (self.comm.size if p.mesh is None else 1)
+
+    def moved_to(self, comm: MPI.Comm) -> "Inputs":
+        """The same parameters on other ranks, unless a mesh ties them to these."""
+        return self if any(p.mesh for p in self.parameters) else Inputs(self.parameters, comm)
 
     def standardised(self) -> "Inputs":
         """The same parameters, linear in `xi`. See `Parameter.standardised`. Collective."""
@@ -154,10 +164,10 @@ class Inputs:
             found[self.columns(p), 3] = k
         return found
 
-    def reach(self, marks: Mapping[Any, Array], rows: int) -> Array:
+    def reach(self, marked_entries: Mapping[Any, Array], rows: int) -> Array:
         """Positive in the columns of `t` that can move a marked entry. Collective."""
         parts = np.zeros((rows, self.interval_size))
-        for p, marked in marks.items():
+        for p, marked in marked_entries.items():
             parts[:, self.columns(p)] = p.reach(marked)
         return self.accumulate(parts)
 

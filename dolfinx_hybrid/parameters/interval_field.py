@@ -9,9 +9,9 @@ from .._checks import positive
 from .._typing import Array, Selection
 from .base import between
 from .cells import Cells
-from .dependence import blending
 from .field import Field, TaggedField
-from .measured import envelope_of
+from .fitting import envelope_of
+from .interval_grid import blending
 from .readings import readings_of
 from .sources import Intervals
 

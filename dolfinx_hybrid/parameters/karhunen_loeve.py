@@ -14,7 +14,7 @@ from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .cells import Cells
 from .correlations import Kernel, Stationary, as_kernel, require_semidefinite
-from .covariance import Operator, correlation_operator, resolution
+from .covariance import CorrelationOperator, correlation_operator, resolution
 
 _DEFAULT_VARIANCE, _DEFAULT_TERMS = 0.95, 100
 _REPEATED = 1e-6  # eigenvalues that differ by less than this share count as one
@@ -100,7 +100,7 @@ def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
 class _Shell:
     """W^½ C W^½ for SLEPc, with W the cells' shares of the domain and C their correlations."""
 
-    def __init__(self, operator: Operator, root: Array):
+    def __init__(self, operator: CorrelationOperator, root: Array):
         self._operator, self._root = operator, root
 
     def apply(self, x: Array) -> Array:

@@ -17,10 +17,10 @@ from ..results.interval import Interval
 from .base import Parameter, between
 from .cells import Cells
 from .field import Field, TaggedField
+from .fitting import conditioned_modes, statistics_of
 from .imprecise import source_of
+from .interval_length import Lengths
 from .karhunen_loeve import expand
-from .lengths import Lengths
-from .measured import conditioned_modes, statistics_of
 from .readings import Readings, readings_of
 from .sources import Numbers, Stack
 

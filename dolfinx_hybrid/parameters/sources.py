@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cache, cached_property
-from numbers import Real
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import special
 
-from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from .base import Parameter, between
 
@@ -64,133 +61,6 @@ class Intervals(Numbers):
     def named(self, t: Array) -> Any:
         values = between(self.lower, self.upper, t)
         return values.reshape(self.shape) if self.shape else float(values[0])
-
-
-class Distributed(Numbers):
-    """Numbers from a chaospy distribution, which may be joint, or a frozen scipy.stats one."""
-
-    def __init__(self, distribution: Any, title: str):
-        self.distribution, self.title = distribution, title
-        self.from_scipy = hasattr(distribution, "isf") and hasattr(distribution, "dist")
-        if not self.from_scipy and not hasattr(distribution, "inv"):
-            raise TypeError(
-                f"{title}: expected a chaospy distribution or a frozen scipy.stats one, such as "
-                f"chaospy.Normal(1, 0.1) or scipy.stats.norm(1, 0.1), not {distribution!r}. For a "
-                "vector, use a joint chaospy distribution."
-            )
-        self.entries = self.random_size = 1 if self.from_scipy else len(distribution)
-        self.shape = (self.entries,) if self.entries > 1 else ()
-        self.certain = _point_mass(distribution, title)
-        self.mean = self._checked_mean(title)
-
-    def _checked_mean(self, title: str) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                low, high = self.quantiles(np.outer([-1.0, 1.0], np.ones(self.entries)))
-                mean = np.ravel(self._mean())
-        except (AssertionError, ValueError) as error:
-            raise ValueError(f"{title}: the distribution is not valid: {error}") from error
-        if not np.isfinite([low, high]).all() or (self.entries == 1 and low > high):
-            raise ValueError(
-                f"{title}: the distribution is not valid. Check for a negative standard "
-                "deviation or scale, and for NaN among its parameters."
-            )
-        if mean.size != self.entries or not np.isfinite(mean).all():
-            raise ValueError(
-                f"{title}: the distribution has no finite mean to serve as its nominal value. "
-                "Truncate it."
-            )
-        return mean
-
-    def _mean(self) -> Any:
-        if self.certain is not None:
-            return self.certain
-        if self.from_scipy:
-            return self.distribution.mean()
-        import chaospy  # slow to import, and already loaded by whoever made the distribution
-
-        try:
-            return chaospy.E(self.distribution)
-        except (chaospy.UnsupportedFeature, chaospy.StochasticallyDependentError):
-            return self.distribution.sample(2**16, rule="sobol").mean(axis=-1)
-
-    def quantiles(self, xi: Array) -> Array:
-        """Map standard normal numbers to values, by the inverse Rosenblatt transform."""
-        if self.certain is not None:
-            return np.full(xi.shape, self.certain)
-        if self._normal is not None:
-            shift, scale, logarithmic = self._normal
-            return shift + scale * (np.exp(logarithmic * xi) if logarithmic else xi)
-        if self.from_scipy:  # the upper tail keeps its digits only as a survival probability
-            found, tail = np.empty(xi.shape), special.ndtr(-np.abs(xi))
-            for own, inverse in ((xi > 0, self.distribution.isf), (xi <= 0, self.distribution.ppf)):
-                if own.any():
-                    found[own] = inverse(tail[own])
-            return found
-        probability = np.clip(special.ndtr(xi.T), 1e-300, 1 - 1e-16)
-        return np.reshape(self.distribution.inv(probability), xi.T.shape).T.astype(float)
-
-    def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
-        return (self.mean[None] if xi is None else self.quantiles(xi))[:, at]
-
-    @cached_property
-    def _normal(self) -> tuple[float, float, float] | None:
-        """a, b and s of a + b·exp(s·ξ), or with s = 0 of a + b·ξ, if the distribution is such.
-
-        These two are common, scipy is slow for few samples, and chaospy cuts their tails off.
-        """
-        given = self.distribution
-        name = given.dist.name if self.from_scipy else type(given).__name__
-        if name not in ("norm", "lognorm", "Normal", "LogNormal") or self.entries != 1:
-            return None
-        median, above = np.ravel(
-            (given.ppf if self.from_scipy else given.inv)(special.ndtr([0, 1]))
-        )
-        if name in ("norm", "Normal"):
-            return (
-                median,
-                float(
-                    given.std()
-                    if self.from_scipy
-                    else np.ravel(chaospy_arguments(given)["scale"])[0]
-                ),
-                0.0,
-            )
-        shift = (
-            given.support()[0]
-            if self.from_scipy
-            else np.ravel(chaospy_arguments(given)["shift"])[0]
-        )
-        return shift, median - shift, np.log((above - shift) / (median - shift))
-
-    def lacks(self, what: str, way: str = "sample or reliability") -> str:
-        """The message for a moment that is missing."""
-        return f"{self.title}: the distribution has no finite {what}. Truncate it, or use {way}."
-
-    def standardised(self) -> Parameter:
-        from .standardised import Standardised  # which builds on this module
-
-        return Standardised(self)
-
-
-def _point_mass(distribution: Any, title: str) -> float | None:
-    """The certain value that users mean by a scale of zero, which both libraries refuse."""
-    if hasattr(distribution, "kwds"):
-        positional = distribution.args[distribution.dist.numargs :]
-        given = dict(zip(("loc", "scale"), positional, strict=False)) | distribution.kwds
-        location = given.get("loc", 0.0)
-    else:
-        given = chaospy_arguments(distribution)
-        location = given.get("shift")
-    scale = given.get("scale")
-    plain = all(
-        isinstance(x, Real | np.ndarray) and np.array(x).size == 1 for x in (location, scale)
-    )
-    if plain and np.ravel(scale)[0] < 0:  # chaospy would take its magnitude without a word
-        raise ValueError(
-            f"{title}: the distribution is not valid: its standard deviation or scale is negative."
-        )
-    return float(np.ravel(location)[0]) if plain and scale == 0 else None
 
 
 class Stack(Numbers):

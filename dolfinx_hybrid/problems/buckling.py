@@ -14,12 +14,12 @@ from .._checks import whole_number
 from .._parallel import total
 from .._real import real_eigenvectors, real_function
 from .._typing import Array
-from ..forms.derivatives import Gradient, combined
+from ..assembly.dofs import Unknowns
+from ..assembly.operators import Operator, diagonal, inputs_of, multiply, require_form, space_of
 from ..forms.separation import NotSeparable
-from .assembly import Operator, Unknowns, diagonal, inputs_of, multiply, require_form, space_of
-from .base import Problem, Study
-from .linear_solver import Options, iterate_if_inexact, set_defaults
-from .outputs import Output
+from ..interfaces import Decomposition, Gradient, Problem, combined
+from ..outputs.functionals import Output
+from ..solvers.linear import Options, iterate_if_inexact, set_defaults
 from .static import StaticProblem
 
 
@@ -143,7 +143,7 @@ class BucklingProblem(Problem):
         self.static.solution(name)
         return combined((self._factors[k], self.static.total_derivative(energy, parameters)))
 
-    def study(self, xi: Array | None) -> Study:
+    def study(self, xi: Array | None) -> Decomposition:
         with suppress(NotSeparable):  # each assembly is then checked instead
             self._K.admissible_shares(self.inputs, xi)
-        return Study("no enclosure is known for a load factor", offers_reduction=False)
+        return Decomposition("no enclosure is known for a load factor", offers_reduction=False)

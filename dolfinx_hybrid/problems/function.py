@@ -11,10 +11,9 @@ import numpy as np
 
 from .._parallel import collective
 from .._typing import Array
+from ..interfaces import Problem
 from ..parameters.base import Parameter
-from ..parameters.inputs import Inputs
-from ..parameters.plain import parameter_of
-from .base import Problem
+from ..parameters.meshless import parameter_of
 
 
 class FunctionProblem(Problem):
@@ -30,8 +29,6 @@ class FunctionProblem(Problem):
             one value for each.
         comm: The ranks that work together. By default those of a parameter's mesh, or else all.
     """
-
-    differentiable = False
 
     def __init__(
         self,
@@ -51,13 +48,7 @@ class FunctionProblem(Problem):
         parameters = list(self._arguments.values())
         if vectorized and any(p.cells is not None for p in parameters):
             raise ValueError("A field cannot be an input of a vectorized function.")
-        meshes = [p.comm for p in parameters if p.mesh is not None]
-        self.inputs = Inputs(parameters, comm or next(iter(meshes), MPI.COMM_WORLD))
-
-    def join(self, comm: MPI.Comm) -> None:
-        if all(p.mesh is None for p in self.inputs.parameters):
-            self.inputs = Inputs(self.inputs.parameters, comm)
-        super().join(comm)
+        super().__init__(parameters, comm=comm)
 
     @cached_property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from ..forms.derivatives import Gradient
-from .ritz import SpectralProblem
+from ..interfaces import Gradient, Traits
+from ._frequency_domain import SpectralProblem
 
 
 class HarmonicProblem(SpectralProblem):
@@ -23,8 +23,6 @@ class HarmonicProblem(SpectralProblem):
         outputs: By name: scalar forms or `at`, linear in `u`.
         petsc_options: Options for the linear solver of the stiffness.
     """
-
-    resonant = True
 
     def __init__(
         self,
@@ -63,6 +61,9 @@ class HarmonicProblem(SpectralProblem):
         k, j = divmod(self.names.index(name), len(self._omegas))
         phase = np.exp(-1j * np.angle(self.response[k, j]))
         return self.transfer_gradient(k, self._omegas[[j]], np.full((1, 1), phase), parameters)
+
+    def traits(self, name: str) -> Traits:
+        return Traits(multimodal=True)  # a resonance may pass the frequency
 
     def _telling_frequency(self) -> float:
         return float(self._omegas[-1])

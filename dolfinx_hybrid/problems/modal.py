@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from .._checks import whole_number
 from .._parallel import require_memory
 from .._real import real_function
 from .._typing import Array
-from ..forms.derivatives import Derivatives, Gradient, combined
-from . import multigrid
-from .assembly import Operator, Unknowns, inputs_of, is_blocked, require_form, space_of
-from .base import Problem, Study
-from .blocks import Blocks
-from .eigensolver import Eigensolver, Modes
-from .linear_solver import Options
-from .marks import Marks
-from .modal_reduced import frequencies
-from .modal_study import study_of
+from ..assembly.dofs import Unknowns
+from ..assembly.fingerprint import Fingerprint
+from ..assembly.operators import Operator, inputs_of, is_blocked, require_form, space_of
+from ..enclosures.eigenvalue import EigenvalueEnclosure
+from ..forms.derivatives import Derivatives
+from ..forms.separation import NotSeparable
+from ..interfaces import Decomposition, Gradient, Problem, ReducedModel, combined
+from ..reduction.eigenvalue import EigenvalueEquations
+from ..reduction.engine import GalerkinModel
+from ..solvers import multigrid
+from ..solvers.eigen import Eigensolver, Modes, frequencies
+from ..solvers.linear import Options
+from ._blocks import Blocks
 
 _CLOSE = 2e-3  # eigenvalues this near one another move as one
 
@@ -160,8 +164,30 @@ class ModalProblem(Problem):
     def fingerprint(self) -> Array | None:
         if not self.unknowns.large:
             return None
-        marks = Marks(self.unknowns)
-        return np.r_[marks.of_matrix(self.stiffness), marks.of_matrix(self.mass)]
+        fingerprint = Fingerprint(self.unknowns)
+        return np.r_[fingerprint.of_matrix(self.stiffness), fingerprint.of_matrix(self.mass)]
 
-    def study(self, xi: Array | None) -> Study:
-        return study_of(self, xi)
+    def study(self, xi: Array | None) -> Decomposition:
+        operators = self.stiffness, self.mass
+        matrices, obstacle = [], None
+        for operator in operators:
+            try:
+                matrices.append(operator.admissible_shares(self.inputs, xi))
+            except NotSeparable as error:
+                obstacle = f"the {operator.label} does not split into cell terms: {error}"
+        if obstacle:
+            return Decomposition(obstacle)
+
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            equations = EigenvalueEquations(self, *(own.all_terms for own in matrices))
+            return GalerkinModel(equations, self.inputs, xi, tolerance)
+
+        return EigenvalueEnclosure(
+            operators, matrices, self.inputs, xi, self._frequencies_of, self.names, reduction
+        )
+
+    def _frequencies_of(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> Array:
+        self.solves += 1
+        modes = Eigensolver(stiffness, mass, self.options).lowest(self.modes)
+        return frequencies(modes.values[: self.modes])

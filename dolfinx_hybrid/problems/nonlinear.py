@@ -11,16 +11,16 @@ from petsc4py import PETSc
 
 from .._parallel import everywhere
 from .._typing import Array
+from ..assembly.operators import Load, Operator, is_blocked, require_form
 from ..forms.admissibility import oriented, require_admissible
-from ..forms.definiteness import Shares
-from ..forms.derivatives import Derivatives, Gradient
+from ..forms.definiteness import ElementMatrices
+from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
+from ..interfaces import Decomposition, Gradient
 from ..parameters.cells import Cells
-from .assembly import Load, Operator, is_blocked, require_form
-from .base import Study
-from .equations import Equations
-from .linear_solver import iterate_if_inexact, reason_name, set_defaults
-from .stationary import StationaryProblem
+from ..solvers.linear import iterate_if_inexact, reason_name, set_defaults
+from ..solvers.linear_system import Equations
+from ._stationary import StationaryProblem
 
 
 class NonlinearProblem(StationaryProblem):
@@ -131,13 +131,17 @@ class NonlinearProblem(StationaryProblem):
     def _residual(self, parameters: Sequence[Any]) -> Gradient:
         return self._work(parameters)
 
-    def study(self, xi: Array | None) -> Study:
+    def study(self, xi: Array | None) -> Decomposition:
         """Refuse a material that is negative at the starting value. Later it may well soften."""
         self.u.x.array[:], self._linearised = self._rest, False
         with suppress(NotSeparable):
-            shares = Shares(self._tangent.terms(self.inputs), Cells.of(self.unknowns.space.mesh))
+            shares = ElementMatrices(
+                self._tangent.terms(self.inputs), Cells.of(self.unknowns.space.mesh)
+            )
             require_admissible(
                 oriented(shares.of_gradients().traces(), self.inputs), self.inputs, xi, "stiffness"
             )
         self.u.x.array[:] = self._start
-        return Study("no enclosure is known for a nonlinear problem", offers_reduction=False)
+        return Decomposition(
+            "no enclosure is known for a nonlinear problem", offers_reduction=False
+        )

@@ -1,17 +1,21 @@
 """The stationary response to Gaussian loads with a cross-spectrum."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._parallel import gathered
 from .._typing import Array
-from ..forms.derivatives import Gradient, combined
-from .irse import irse
-from .ritz import SpectralProblem
-from .spectral_integral import Integrator
+from ..assembly.operators import Operator, multiply
+from ..forms.separation import parameters_in
+from ..interfaces import Gradient, combined
+from ..solvers.irse import WAY_OUT, irse
+from ..solvers.spectral_moments import Integrator
+from ._frequency_domain import SpectralProblem
 
 _STATISTICS = {"mean": 0, "variance": 1, "velocity_variance": 3}  # among μ, λ0, λ1 and λ2
+_MOST_UNKNOWNS, _MOST_INTERVALS = 1000, 500  # for IRSE, which is dense
 
 
 class RandomVibrationProblem(SpectralProblem):
@@ -29,8 +33,6 @@ class RandomVibrationProblem(SpectralProblem):
         outputs: By name: scalar forms or `at`, linear in `u`.
         petsc_options: Options for the linear solver of the stiffness.
     """
-
-    vibrates = True
 
     def __init__(
         self,
@@ -59,7 +61,9 @@ class RandomVibrationProblem(SpectralProblem):
 
     def _integrated(self) -> Array:
         moments = self.integrator.moments(self._random, self.poles())
-        means = self.offsets + (self.gauges.T @ self.forces[:, self.random_loads :]).sum(axis=1)
+        means = self.offsets + (self.output_vectors.T @ self.forces[:, self.random_loads :]).sum(
+            axis=1
+        )
         self._states = np.c_[means, moments]
         return moments
 
@@ -105,7 +109,42 @@ class RandomVibrationProblem(SpectralProblem):
 
     def explicit_states(self) -> dict[str, tuple[Array, Array]]:
         """By IRSE, the middle of each output's `state`, and each interval's deviation of it."""
-        return dict(zip(self.outputs, zip(*irse(self), strict=True), strict=True))
+        inputs, comm = self.inputs, self.inputs.comm
+        forms = [x.form for x in self.loads] + [x.form for x in self.outputs.values()]
+        others = parameters_in(self.mass.form, *forms)
+        if not self.rayleigh or any(p in inputs.with_intervals for p in others):
+            raise ValueError(
+                f"IRSE takes intervals in the stiffness alone, and fixed c0 and c1. {WAY_OUT}"
+            )
+        if self.unknowns.count > _MOST_UNKNOWNS or inputs.interval_count > _MOST_INTERVALS:
+            raise ValueError(
+                f"IRSE takes {_MOST_UNKNOWNS} unknowns and {_MOST_INTERVALS} intervals. {WAY_OUT}"
+            )
+        self.reset()
+        self.solve()
+        K, M = (self._dense(x, inputs.midpoint) for x in (self.stiffness, self.mass))
+        loads, vectors = np.hsplit(gathered(comm, self.vectors), [len(self.loads)])
+        middles, deviations = irse(
+            K, M, self._changes(K), self.rayleigh, loads, vectors, self.integrator
+        )
+        middles[:, 0] += self.offsets
+        self.reset()
+        return dict(zip(self.outputs, zip(middles, deviations, strict=True), strict=True))
+
+    def _dense(self, operator: Operator, t: Array) -> Array:
+        self.inputs.set(None, t)
+        return gathered(self.inputs.comm, multiply(operator.assemble(), self.unknowns.identity()))
+
+    def _changes(self, K: Array) -> Iterator[Array]:
+        """What half of each interval adds to the stiffness, which must be linear in them."""
+        inputs = self.inputs
+        rest = K - self._dense(self.stiffness, 0 * inputs.midpoint)
+        for i in range(inputs.interval_count):
+            change = self._dense(self.stiffness, 0.5 + 0.5 * (inputs.numbering == i)) - K
+            rest -= change
+            yield change
+        if np.abs(rest).max() > 1e-9 * np.abs(K).max():
+            raise ValueError(f"IRSE needs a stiffness that is linear in the intervals. {WAY_OUT}")
 
     def explicit_bounds(self) -> dict[str, tuple[float, float]]:
         return {

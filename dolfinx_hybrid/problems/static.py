@@ -8,14 +8,17 @@ import numpy as np
 import ufl
 
 from .._typing import Array
-from ..forms.derivatives import Derivatives, Gradient, combined
-from .assembly import Load, Operator, is_blocked, multiply, require_form
-from .base import Study
-from .equations import Equations
-from .load_slopes import LoadSlopes
-from .marks import Marks
-from .static_study import study_of
-from .stationary import StationaryProblem
+from ..assembly.fingerprint import Fingerprint
+from ..assembly.load_gradient import LoadGradient
+from ..assembly.operators import Load, Operator, is_blocked, multiply, require_form
+from ..enclosures.linear import LinearEnclosure
+from ..forms.derivatives import Derivatives
+from ..forms.separation import NotSeparable
+from ..interfaces import Decomposition, Gradient, ReducedModel, combined
+from ..reduction.engine import GalerkinModel
+from ..reduction.linear import LinearEquations
+from ..solvers.linear_system import Equations
+from ._stationary import StationaryProblem
 
 
 class StaticProblem(StationaryProblem):
@@ -52,7 +55,7 @@ class StaticProblem(StationaryProblem):
         super().__init__([a, L], u, bcs, outputs, petsc_options)
         self.stiffness = Operator(a, self.unknowns, "stiffness")
         self.load = Load(L, self.unknowns)
-        self.load_slopes: LoadSlopes | None = None
+        self.load_gradient: LoadGradient | None = None
         self.equations = Equations(self.stiffness, self.options)
 
     def _solution(self) -> Array:
@@ -78,30 +81,43 @@ class StaticProblem(StationaryProblem):
 
     def _residual(self, parameters: Sequence[Any]) -> Gradient:
         inner, outer = self._work
-        if self.load_slopes:
-            load = self.load_slopes(self._adjoint.x.array, parameters)
+        if self.load_gradient:
+            load = self.load_gradient(self._adjoint.x.array, parameters)
         else:
             load = outer(parameters)
         return combined((1, inner(parameters)), (-1, load))
 
     def reset(self) -> None:
-        self.load_slopes = None  # it holds data that the user may change between analyses
+        self.load_gradient = None  # it holds data that the user may change between analyses
         super().reset()
 
     def fingerprint(self) -> Array | None:
         unknowns = self.unknowns
         if not unknowns.large:
             return None
-        marks, held = Marks(unknowns), self.prescribed.values()[: unknowns.owned, None]
-        found = [marks.of_matrix(self.stiffness)]
-        self.u.x.array[:] = unknowns.extend(marks.probe)
+        fingerprint, held = Fingerprint(unknowns), self.prescribed.values()[: unknowns.owned, None]
+        found = [fingerprint.of_matrix(self.stiffness)]
+        self.u.x.array[:] = unknowns.extend(fingerprint.probe)
         loads = [self.load.assemble(), *(output.load() for output in self.outputs.values())]
-        found += [marks.of_vector(unknowns.restrict(load)) for load in loads]
-        found.append(marks.of_vector(multiply(self.stiffness.whole, held)[unknowns.free, 0]))
+        found += [fingerprint.of_vector(unknowns.restrict(load)) for load in loads]
+        found.append(fingerprint.of_vector(multiply(self.stiffness.whole, held)[unknowns.free, 0]))
         return np.r_[*found, [output.value() for output in self.outputs.values()]]
 
-    def study(self, xi: Array | None) -> Study:
-        return study_of(self, xi)
+    def study(self, xi: Array | None) -> Decomposition:
+        try:
+            stiffness = self.stiffness.admissible_shares(self.inputs, xi, either_sign=True)
+            loads = self.load.terms(self.inputs)
+        except NotSeparable as error:
+            return Decomposition(f"a form does not split into cell terms: {error}")
+        if loads and all(term.uniform for term in loads):
+            self.load_gradient = LoadGradient(loads)
+
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            equations = LinearEquations(self, stiffness.all_terms, loads, xi[0], tolerance)
+            return GalerkinModel(equations, self.inputs, xi, tolerance)
+
+        return LinearEnclosure(self, stiffness, loads, reduction)
 
 
 def _vanishes(form: Any) -> bool:

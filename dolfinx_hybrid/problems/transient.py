@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,21 @@ from .._checks import positive
 from .._compiler import Compiled
 from .._parallel import require_memory, total
 from .._real import real_part
+from .._smooth_max import helpful
 from .._typing import Array
-from ..forms.derivatives import Gradient, combined
+from ..assembly.operators import inputs_of
 from ..forms.separation import parameters_in
-from .assembly import inputs_of
-from .branches import helpful
-from .dynamics import DynamicProblem
-from .outputs import Output, output_of, require_names
-from .stepping import Stepper
-from .timing import OverTime
+from ..interfaces import Branches, Gradient, Traits, combined
+from ..outputs.functionals import Output, output_of, require_names
+from ..outputs.in_time import OverTime
+from ..solvers.generalised_alpha import Stepper
+from ._dynamic import DynamicProblem
 
 _COARSE = 3e-3  # the share of a peak that may lie between two steps
 
 
 class TransientProblem(DynamicProblem):
-    """Peaks and values in time of a linear dynamic model. Collective.
+    """LocalOptima and values in time of a linear dynamic model. Collective.
 
     Args:
         stiffness, mass: Bilinear UFL forms.
@@ -106,7 +107,6 @@ class TransientProblem(DynamicProblem):
             own = {f"{name}@{t:.6g}": (k, t) for t in spaced}
             self._sources |= own or {name: (k, given.signs or given.time)}
         self.names = tuple(self._sources)
-        self.kinked = {name for name, (_, how) in self._sources.items() if isinstance(how, tuple)}
 
     def _holds_time(self, form: Any) -> bool:
         return any(constant is self._time for constant in form.constants())
@@ -191,7 +191,7 @@ class TransientProblem(DynamicProblem):
     def _value(self, name: str) -> float:
         k, how = self._sources[name]
         y = self.series[k]
-        if name not in self.kinked:
+        if not isinstance(how, tuple):
             return float(np.interp(how, self.times, y))
         n = np.max(np.outer(how, y), axis=0).argmax()
         top, bend = max(sign * y[n] for sign in how), np.diff(y[max(n - 1, 0) : n + 2], 2)
@@ -202,7 +202,12 @@ class TransientProblem(DynamicProblem):
             )
         return float(top)
 
-    def branches(self, name: str) -> Array:
+    def traits(self, name: str) -> Traits:
+        if not isinstance(self._sources[name][1], tuple):
+            return Traits()
+        return Traits(Branches(partial(self._crests, name), partial(self._crest_gradient, name)))
+
+    def _crests(self, name: str) -> Array:
         """On the first rank, the crests of the series and of its negative. Other steps are −∞."""
         k, signs = self._sources[name]
         y = np.outer(signs, self.series[k])
@@ -210,16 +215,16 @@ class TransientProblem(DynamicProblem):
         crests = np.where((y >= padded[:, :-2]) & (y > padded[:, 2:]), y, -np.inf).ravel()
         return crests[: None if self.inputs.comm.rank == 0 else 0]
 
-    def branch_gradient(self, name: str, parameters: Sequence[Any], weights: Array) -> Gradient:
+    def _crest_gradient(self, name: str, weights: Array, parameters: Sequence[Any]) -> Gradient:
         k, signs = self._sources[name]
         return self._gradient(
             k, signs @ self.inputs.comm.bcast(weights).reshape(len(signs), -1), parameters
         )
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
-        if name in self.kinked:
-            return self.branch_gradient(
-                name, parameters, helpful(self.inputs.comm, self.branches(name), sense)
+        if branches := self.traits(name).branches:
+            return branches.gradient(
+                helpful(self.inputs.comm, branches.values(), sense), parameters
             )
         k, time = self._sources[name]
         return self._gradient(

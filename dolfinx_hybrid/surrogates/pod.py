@@ -48,6 +48,6 @@ class PodKriging:
             lower, upper = np.minimum(lower, ordered), np.maximum(upper, ordered)
         return lower, upper
 
-    def doubt(self, points: Array, nearest: Array) -> Array:
+    def error_indicator(self, points: Array, nearest: Array) -> Array:
         """The expected squared error at some points, given the nearest training point to each."""
         return self._misfits[nearest] + self._weights @ [m.variance(points) for m in self._models]

@@ -1,1 +1,0 @@
-"""Failure events, and the estimators of their probability."""

@@ -1,0 +1,287 @@
+"""The range of each output's mean and standard deviation over the intervals."""
+
+import itertools
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from ..._checks import one_of, positive, whole_number
+from ..._parallel import require_memory
+from ..._progress import progress
+from ..._typing import Array
+from ...interfaces import ONE, Problem
+from ...propagation.evaluator import Evaluator
+from ...propagation.sampling_rules import standard_normal
+from ...results.files import PathLike
+from ...results.interval import Interval
+from ...results.moments import Moment, Moments
+from ...results.pbox import PBox
+from ...runtime.ensemble import Ensemble
+from ...runtime.lifecycle import analysing, unused
+from ...runtime.run import Run
+from ...search.local import Goal, Records, ascend, goals
+from ...search.multistart import Search
+from ..worst_cases import CriticalCases
+from .objectives import Integrated, Statistics
+from .perturbation import FirstOrder, SecondOrder
+from .quadrature import node_count, quadrature
+
+_MOST_NODES = 200_000
+_AFFORDABLE_NODES = 5000
+_POOR = 0.3
+_OPTIONS = {
+    "perturbation": (),
+    "chaos": ("tolerance",),
+    "sampling": ("samples", "points", "seed", "rule", "tolerance"),
+    "pod-kriging": ("samples", "points", "seed", "rule", "tolerance"),
+}
+
+Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
+
+
+def moments(
+    problem: Problem,
+    method: str = "perturbation",
+    order: int = 1,
+    *,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
+    **options: Any,
+) -> Moments:
+    """The range of each output's mean and standard deviation, and of covariances. Collective.
+
+    An interval is one fixed, unknown value. All ranges are estimated.
+
+    Args:
+        problem: Any problem.
+        method: "perturbation" expands about the means of the random inputs. "chaos" integrates by
+            Gaussian quadrature. Both search the intervals. "sampling" is the plain double loop.
+            "pod-kriging" interpolates whole samples between a few interval points.
+        order: That of the perturbation, 1 or 2, or the least order of the chaos.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
+        **options: `tolerance` (1e-5) is the change at which the chaos stops raising its order,
+            and the error allowed in a reduced model. The double loop takes `samples` (1024)
+            random samples, by `rule` and `seed`, at each of `points` (32) interval points.
+            POD-Kriging takes the same, and stops at a leave-one-out error of `tolerance` (3e-3).
+    """
+    one_of(method, _OPTIONS, "method")
+    order = whole_number(order, "order")
+    if unknown := [key for key in options if key not in _OPTIONS[method]]:
+        raise TypeError(f"The method {method!r} has no option {unknown[0]!r}.")
+    if order > {"perturbation": 2, "chaos": order}.get(method, 1):
+        raise ValueError(f"The method {method!r} has no order {order}. Use method='chaos'.")
+    settings = {
+        "method": method,
+        "seed": options.get("seed", 0),
+        "tolerance": options.get("tolerance"),
+    }
+    with analysing(problem, ensemble, checkpoint, analysis="moments", **settings) as run:
+        boxes: dict[str, PBox] = {}
+        if method == "perturbation":
+            model, records, notes = _perturbation(problem, order)
+            notes += unused(method, ensemble, checkpoint)
+        elif method == "chaos":
+            model, records, notes = _chaos(run, order, **options)
+        elif method == "sampling":
+            model, records, notes = _double_loop(run, **options)
+        else:
+            (model, records, notes), boxes = _pod_kriging(run, **options)
+        notes += problem.describe()
+        found = _result(model, records, method, run.solves, notes, boxes)
+    return replace(
+        found, timings=run.timings, seed=settings["seed"] if "seed" in _OPTIONS[method] else None
+    )
+
+
+def _searched(
+    rough: Statistics, fine: Statistics, notes: list[str]
+) -> dict[Goal, tuple[float, Array]]:
+    """Search a cheap model from many starts, and finish each extreme on the accurate one."""
+    inputs, wanted = fine.problem.inputs, goals(len(fine.names))
+    records = Records(fine)
+    if not inputs.interval_count:
+        records.evaluate(ONE, inputs.midpoint[None])
+        return records.records
+    own = 2 * fine.count  # the means and the variances
+    search, settled = Search(rough, watched=own), True
+    with progress(len(wanted), "moments") as bar:
+        for goal in wanted:
+            peak = search.peaks(goal)[0] if goal.output < own else search.improve(goal)
+            settled &= bool(peak.settled[0])
+            bar.update()
+    if not settled:
+        notes.append("A search ended on its iteration limit.")
+    if rough is fine:
+        return search.records
+    for goal in wanted:
+        if goal.output < own:
+            ascend(records, inputs, ONE, search.records[goal][1], goal, (1e-5, 1e-7), 0.25)
+        else:
+            records.evaluate(ONE, search.records[goal][1][None])
+    return records.records
+
+
+def _perturbation(problem: Problem, order: int) -> Found:
+    problem.study(None)  # refuses intervals that make a stiffness negative
+    model = FirstOrder(problem) if order == 1 else SecondOrder(problem)
+    rough = FirstOrder(problem) if order == 2 and problem.inputs.random_size > 3 else model
+    notes = [f"Estimated: these are the moments of an expansion of order {order} about the means."]
+    records = _searched(rough, model, notes)
+    for k, name in enumerate(problem.names if problem.inputs.random_size else ()):
+        misfit = max(model.misfit(records[Goal(model.count + k, s)][1], k) for s in (-1, 1))
+        if misfit > _POOR:
+            notes.append(
+                f"The expansion of {name!r} is poor: check solves differ from it by {misfit:.2g} "
+                "standard deviations. Use method='chaos' or 'sampling'."
+            )
+            warnings.warn(notes[-1], stacklevel=3)
+    return model, records, notes
+
+
+def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
+    inputs = run.problem.inputs
+    size = inputs.random_size
+    if node_count(size, order) > _MOST_NODES:
+        raise ValueError(
+            f"A quadrature of order {order} over {size} random numbers is too large: it has about "
+            f"{node_count(size, order):.3g} nodes. Lower the order, or use method='sampling' or "
+            "'perturbation'."
+        )
+    inputs.standardised()  # refuses a distribution with no variance
+    evaluator = Evaluator(run.problem, run, tolerance)
+
+    def rule(order: int, checked: bool = True) -> Integrated:
+        return Integrated(evaluator, *quadrature(inputs, order), checked)
+
+    def change(a: Statistics, b: Statistics, t: Array) -> float:
+        new, old = (x.evaluate(ONE, t[None])[0][0, : 2 * a.count].reshape(2, -1) for x in (a, b))
+        std, size = np.sqrt(np.abs([new[1], old[1]])), np.abs(new[0])
+        scale = [np.maximum(size, std[0]), np.maximum(std[0], 1e-4 * size)]
+        return float(np.max(np.abs([new[0] - old[0], std[0] - std[1]]) / np.add(scale, 1e-300)))
+
+    # The rule must hold at the ends of the intervals too, where the scatter may be greater.
+    trials = np.outer(
+        [0.5, 0, 1][: 3 if inputs.interval_count else 1], np.ones(inputs.interval_size)
+    )
+    last, model = rule(order - 1), rule(order)
+    while (error := max(change(model, last, t) for t in trials)) > tolerance:
+        if node_count(size, order + 1) > _AFFORDABLE_NODES or order >= 16:
+            break
+        order += 1
+        last, model = model, rule(order)
+    notes = [
+        f"Estimated by quadrature of order {order}, which differs from the order below by "
+        f"{error:.1g} of a moment."
+    ]
+    if error > 0.01 and order > 1:
+        warnings.warn(f"{notes[0]} It has not converged: use method='sampling'.", stacklevel=3)
+    records = _searched(rule(min(order, 2 if size <= 3 else 1), checked=False), model, notes)
+    return model, records, [*notes, evaluator.note]
+
+
+def _sampled(run: Run, samples: int, seed: int, rule: str, tolerance: float) -> Integrated:
+    inputs = run.problem.inputs
+    samples = whole_number(samples, "samples", 2)
+    require_memory(
+        inputs.comm, 4.0 * samples * inputs.random_size, f"{samples} samples", "Use fewer."
+    )
+    inputs.standardised()  # refuses a distribution with no variance
+    xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
+    return Integrated(
+        Evaluator(run.problem, run, tolerance), xi, np.full(len(xi), 1 / len(xi)), checked=True
+    )
+
+
+def _pod_kriging(
+    run: Run,
+    samples: int = 4096,
+    points: int | None = None,
+    seed: int = 0,
+    rule: str = "sobol",
+    tolerance: float = 3e-3,
+) -> tuple[Found, dict[str, PBox]]:
+    from .pod_kriging import adaptive_design  # scikit-learn is slow to import
+
+    model = _sampled(run, samples, seed, rule, positive(tolerance, "tolerance") / 100)
+    records, boxes, note = adaptive_design(model, points, tolerance, seed)
+    return (model, records.records, [note, model.evaluator.note]), boxes
+
+
+def _double_loop(
+    run: Run,
+    samples: int = 1024,
+    points: int = 32,
+    seed: int = 0,
+    rule: str = "sobol",
+    tolerance: float = 1e-4,
+) -> Found:
+    inputs = run.problem.inputs
+    count = inputs.interval_count
+    model = _sampled(run, samples, seed, rule, positive(tolerance, "tolerance"))
+    whole_number(points, "points")
+    design = np.outer([0, 1], np.ones(inputs.interval_size))
+    if count <= 6:
+        design = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[:, inputs.numbering]
+    if count > 1000:  # Halton points have no merit in so many dimensions
+        design = np.vstack([design, inputs.scattered(points)])
+    elif count:
+        design = np.vstack(
+            [design, qmc.Halton(count, rng=seed).random(points)[:, inputs.numbering]]
+        )
+    records = Records(model)
+    with progress(len(design), "double loop") as bar:
+        for t in design:
+            records.evaluate(ONE, t[None])
+            bar.update()
+    note = (
+        f"Estimated from {samples} samples at each of {len(design)} interval points, with no "
+        "search: the true ranges may be much wider."
+    )
+    return model, records.records, [note, model.evaluator.note]
+
+
+def _result(
+    model: Statistics,
+    records: dict[Goal, tuple[float, Array]],
+    method: str,
+    solves: int,
+    notes: list[str],
+    boxes: dict[str, PBox],
+) -> Moments:
+    problem, count = model.problem, model.count
+
+    def span(output: int) -> Array:
+        return np.array([0.0 - records[Goal(output, -1)][0], records[Goal(output, 1)][0]])
+
+    outputs, critical = {}, {}
+    for k, name in enumerate(problem.names):
+        own = {
+            (statistic, side): records[Goal(output, sense)][1]
+            for statistic, output in (("mean", k), ("std", count + k))
+            for side, sense in (("lower", -1), ("upper", 1))
+        }
+        critical[name] = own
+        places = [
+            {side: problem.inputs.named(own[statistic, side]) for side in ("lower", "upper")}
+            for statistic in ("mean", "std")
+        ]
+        others = {
+            problem.names[i + j - k]: Interval(*span(count + n))
+            for n, (i, j) in enumerate(model.pairs)
+            if k in (i, j)
+        }
+        std = Interval(*np.sqrt(np.maximum(span(count + k), 0)))
+        outputs[name] = Moment(
+            Interval(*span(k)), std, places[0], places[1], others, boxes.get(name)
+        )
+    return Moments(
+        outputs=outputs,
+        method=method,
+        solves=solves,
+        notes=tuple(filter(None, notes)),
+        cases=CriticalCases(problem, critical),
+    )

@@ -1,0 +1,232 @@
+"""The range of a failure probability over the intervals."""
+
+import warnings
+from functools import partial
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from ..._checks import one_of, positive, whole_number
+from ..._parallel import everywhere
+from ..._typing import Array
+from ...interfaces import Problem
+from ...parameters.meshless import parameter_of
+from ...propagation.extremes import ExtremeFinder, Pinned
+from ...results.files import PathLike
+from ...results.interval import Interval
+from ...results.reliability import Reliability
+from ...runtime.ensemble import Ensemble
+from ...runtime.lifecycle import analysing, unused
+from ...runtime.run import Run
+from ...search.local import Goal
+from ...search.multistart import Search
+from . import indices
+from .estimators import METHODS, Estimator
+from .events import Event
+from .limit_state import LimitState
+from .margins import Margins, SmoothProbability
+from .mixture import fitted
+from .subset import Estimate
+
+
+def reliability(
+    problem: Problem,
+    failure: Event,
+    method: str = "auto",
+    seed: int = 0,
+    *,
+    intervals: str = "per-sample",
+    cov: float = 0.05,
+    samples: int = 2_000_000,
+    tolerance: float = 3e-3,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
+) -> Reliability:
+    """The range of the probability of a failure, and of its reliability index. Collective.
+
+    Args:
+        problem: Any problem.
+        failure: `above` or `below` events, joined by `|` (series) and `&` (parallel).
+        method: "auto" explores by subset simulation, and then samples by importance, or by
+            whichever of "sampling" and "subset" serves better. "importance" never changes method.
+            "form" linearises each component at its design point. "second-moment" takes each
+            margin as normal, and the components as independent.
+        seed: The same seed gives the same samples, on any number of ranks.
+        intervals: "per-sample" lets an interval take its worst value in each sample, which is
+            conservative. With "fixed" it is one unknown value.
+        cov: The coefficient of variation at which sampling stops.
+        samples: About the most samples to spend on each bound.
+        tolerance: The error allowed in a reduced model, in standard deviations of the margin.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
+    """
+    one_of(method, [*METHODS, "form", "second-moment"], "method")
+    per_sample = one_of(intervals, ("per-sample", "fixed"), "intervals") == "per-sample"
+    if not isinstance(failure, Event):
+        raise TypeError(f'failure must be an event such as dh.above("tip", 0.1), not {failure!r}.')
+    methods = _Methods(
+        whole_number(seed, "seed", 0), positive(cov, "cov"), whole_number(samples, "samples")
+    )
+    limits = [_identity(component.limit) for component in failure.components]
+    settings = {"seed": seed, "event": (failure, limits), "tolerance": tolerance}
+    with analysing(problem, ensemble, checkpoint, analysis="reliability", **settings) as run:
+        state = LimitState(problem, failure)
+        try:
+            if method in METHODS:
+                ends = methods.sampled(Margins(state, run, tolerance), method, per_sample)
+            elif method == "form":
+                ends = methods.form(state, run.unrecorded(), per_sample)
+            else:
+                intervals = "fixed"
+                ends = methods.second_moment(state)
+        finally:
+            state.reset()  # the limits too
+    # Sampling error can put the ends of a narrow range in the wrong order.
+    (lower, below), (upper, above) = sorted(ends)
+    notes = [] if method in METHODS else unused(method, ensemble, checkpoint)
+    notes += methods.notes + problem.describe()
+    return Reliability(
+        method=method,
+        solves=run.solves,
+        notes=tuple(dict.fromkeys(filter(None, notes))),
+        failure=str(failure),
+        intervals=intervals,
+        probability=Interval(lower, upper),
+        errors=(float(below), float(above)),
+        evaluations=max(methods.evaluations, run.solves),
+        seed=seed,
+        timings=run.timings,
+        components=methods.components,
+    )
+
+
+def _identity(limit: object) -> object:
+    """What tells a limit from another, in a checkpoint."""
+    if isinstance(limit, str | Real):
+        return limit
+    p = parameter_of(limit, "limit")
+    return p.values(
+        np.linspace(-1, 2, 2 * p.random_size).reshape(2, p.random_size),
+        np.linspace(0, 1, 2 * p.interval_size).reshape(2, p.interval_size),
+    ).tolist()
+
+
+Ends = list[tuple[float, float]]  # a probability and its standard error, for each bound
+
+
+class _Methods:
+    """The methods, and what they have to report."""
+
+    def __init__(self, seed: int, cov: float, budget: int):
+        self._seed, self._cov, self._budget = seed, cov, budget
+        self.notes: list[str] = []
+        self.components: dict[str, Interval] = {}
+        self.evaluations = 0
+
+    def _list(self, failure: Event, ranges: list[Interval]) -> None:
+        for component, index in zip(failure.components, ranges, strict=True):
+            again = f" ({len(self.components) + 1})" * (str(component) in self.components)
+            self.components[f"{component}{again}"] = index
+
+    def second_moment(self, state: LimitState) -> Ends:
+        ranges = indices.second_moment(LimitState(state.base, state.failure, separate=True))
+        self._list(state.failure, ranges)
+        self.notes.append(
+            "Estimated from first-order moments, with each margin taken as normal, and assuming "
+            "independence between the components."
+        )
+        own = (special.ndtr([-index.upper, -index.lower]) for index in ranges)
+        found = state.failure.independent(dict(zip(state.failure.components, own, strict=True)))
+        return [(p, 0.0) for p in found]
+
+    def form(self, state: LimitState, run: Run, per_sample: bool) -> Ends:
+        if not state.inputs.random_size:
+            raise ValueError("FORM needs a random input. Use method='auto', or bounds.")
+        found = [indices.form(state.only(k), run, per_sample) for k in range(len(state.senses))]
+        self._list(state.failure, [Interval(*sorted([low[0], high[0]])) for low, high in found])
+        self.notes.append(
+            "Estimated by FORM, which sees one design point of a component, and no curvature."
+        )
+        if len(found) == 1:
+            return [(special.ndtr(-index), 0.0) for index, _ in found[0]]
+        self.notes.append("Each component is at its own worst case. Their dependence is kept.")
+        ends = []
+        for side in zip(*found, strict=True):
+            index, normals = (np.array(part) for part in zip(*side, strict=True))
+            normals = np.linalg.qr(normals.T, mode="r")  # the same correlations, in few dimensions
+
+            def margin(x: Array, index: Array = index, normals: Array = normals) -> Array:
+                return state.failure.margin(index + x @ normals)
+
+            generator = np.random.default_rng(self._seed)
+            ends.append(Estimator(margin, margin, len(normals), 0.005, 2_000_000, generator).auto())
+        return self._reported(ends[::-1])
+
+    def sampled(self, margins: Margins, method: str, per_sample: bool) -> Ends:
+        inputs = margins.state.inputs
+        if not inputs.random_size:
+            self.notes.append(
+                "Nothing is random: 1 means that the intervals allow, or force, failure."
+            )
+            ends = margins.evaluator.check(np.zeros((1, 0)), margins.finder).values
+            return [(float(end < 0), 0.0) for end in ends.ravel()]
+        upper = self._estimate(margins, margins.side(-1), method)
+        lower = upper
+        if inputs.interval_count and upper.seen:
+            lower = self._estimate(margins, margins.side(1), method)
+            if not per_sample:
+                points = np.vstack([upper.points[:400], lower.points[:400]])
+                lower = self._fixed(margins, method, 1, lower, points)
+                upper = self._fixed(margins, method, -1, upper, points)
+        self.evaluations = margins.evaluations
+        self.notes += [f"Estimated by {x.method}." for x in (lower, upper)]
+        if not margins.finder.exact:
+            self.notes.append("The worst cases are attained by a search, and not proven.")
+        self.notes.append(margins.evaluator.note)
+        for found in (lower, upper):
+            if found.seen and found.cov > 1.05 * self._cov:
+                self.notes.append(
+                    f"Sampling stopped at a coefficient of variation of {found.cov:.2g}, above the "
+                    f"{self._cov:g} that was asked for. Allow more samples, or use method='auto'."
+                )
+                warnings.warn(self.notes[-1], stacklevel=3)
+        return self._reported([lower, upper])
+
+    def _reported(self, ends: list[Estimate]) -> Ends:
+        lower, upper = ends
+        for side, found in zip(("lower", "upper"), ends, strict=True):
+            if not found.seen:
+                self.notes.append(
+                    f"No failure was seen for the {side} bound: it is below "
+                    f"{found.probability:.2g}, at 95 % confidence."
+                )
+        return [(lower.probability * lower.seen, lower.error), (upper.probability, upper.error)]
+
+    def _estimate(self, margins: Margins, finder: ExtremeFinder, method: str) -> Estimate:
+        functions = partial(margins.rough, finder), partial(margins.checked, finder)
+        size, generator = margins.state.inputs.random_size, np.random.default_rng(self._seed)
+        return METHODS[method](Estimator(*functions, size, self._cov, self._budget, generator))
+
+    def _fixed(
+        self, margins: Margins, method: str, sense: int, found: Estimate, points: Array
+    ) -> Estimate:
+        """From a bound with a worst case in each sample, to one with a single worst case."""
+        if found.seen and margins.common_worst_case(
+            sense, found.points[:: -(-len(found.points) // 64)]
+        ):
+            return found
+        generator, inputs = np.random.default_rng(self._seed), margins.state.inputs
+        tried: list[tuple[Array, Estimate]] = []
+        for _ in range(3):  # the failures at one point show where to look for the next
+            mixture = fitted(points, np.ones(len(points)), 100, generator)
+            t = (
+                Search(SmoothProbability(margins, mixture, generator), 1e-4)
+                .peaks(Goal(0, -sense))[0]
+                .t[0]
+            )
+            if any(everywhere(inputs.comm, np.abs(t - other) < 0.05) for other, _ in tried):
+                break
+            tried.append((t, self._estimate(margins, Pinned(margins.state, t), method)))
+            points = np.vstack([points, tried[-1][1].points[:400]])
+        return min((x for _, x in tried), key=lambda x: sense * x.probability * x.seen)

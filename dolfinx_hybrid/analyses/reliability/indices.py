@@ -1,0 +1,104 @@
+"""Reliability indices of components: from two moments, and from design points (FORM)."""
+
+import numpy as np
+
+from ..._typing import Array
+from ...interfaces import ONE, Objective
+from ...propagation.extremes import ExtremeFinder, extreme_finder
+from ...propagation.full_order import FullOrderModel
+from ...results.interval import Interval
+from ...runtime.run import Run
+from ...search.local import Goal
+from ...search.multistart import Search
+from ..moments import moments
+from .limit_state import LimitState
+
+
+def second_moment(state: LimitState) -> list[Interval]:
+    """Each margin's mean over its standard deviation, by interval division of their ranges."""
+    found = []
+    for item in moments(state).values():
+        ratios = [m / s if s else np.copysign(np.inf, m) for m in item.mean for s in item.std]
+        found.append(Interval(min(ratios), max(ratios)))
+    return found
+
+
+def design_point(state: LimitState, worst: "Worst", start: Array) -> tuple[Array, Array]:
+    """The point of the limit state nearest the origin, and the margin's gradient there.
+
+    It is the Hasofer-Lind-Rackwitz-Fiessler iteration, with a line search on a merit function.
+    """
+
+    def linearised(x: Array) -> tuple[float, Array]:
+        model = FullOrderModel(state, x[None])
+        values, slopes = model.random_gradients(0, worst(model), [0])
+        return values[0], slopes[0]
+
+    x, (g, slope) = start, linearised(start)
+    if np.linalg.norm(slope) <= 1e-8 * abs(g):  # as at the centre of a symmetric margin
+        x = start + 0.1 * np.random.default_rng(0).standard_normal(len(start))
+        g, slope = linearised(x)
+    for _ in range(200):
+        if not (size := np.linalg.norm(slope)) > 1e-12 * abs(g):
+            break
+        step = slope * (slope @ x - g) / size**2 - x
+        if np.linalg.norm(step) < 1e-4:
+            return x + step, slope
+        penalty = 2 * max(np.linalg.norm(x), np.linalg.norm(x + step)) / size
+        step *= min(1, 3 / np.linalg.norm(step))
+        for _ in range(8):
+            trial, (value, trial_slope) = x + step, linearised(x + step)
+            if trial @ trial / 2 + penalty * abs(value) < x @ x / 2 + penalty * abs(g):
+                break
+            step /= 2
+        x, g, slope = trial, value, trial_slope
+    raise RuntimeError(
+        f"FORM did not converge to a design point of {state.failure}. Use method='auto'."
+    )
+
+
+class Worst:
+    """Gives the `t` at which to take a sample: a fixed one, or its own worst case for a goal."""
+
+    def __init__(self, where: Array | tuple[ExtremeFinder, Goal]):
+        self._where = where
+
+    def __call__(self, model: FullOrderModel) -> Array:
+        if isinstance(self._where, tuple):
+            return self._where[0].worst(model, ONE, self._where[1])[0]
+        return self._where
+
+
+def form(state: LimitState, run: Run, per_sample: bool) -> list[tuple[float, Array]]:
+    """A component's least and greatest index, each with the unit normal that points to safety."""
+    origin, inputs = np.zeros(state.inputs.random_size), state.inputs
+    if per_sample or not inputs.interval_count:
+        finder = extreme_finder(state, state.study(None), 1e-7, run)
+        places = [Worst((finder, Goal(0, sense))) for sense in (-1, 1)]
+    else:
+        search = Search(_Index(state))
+        places = [Worst(search.peaks(Goal(0, sense))[0].t[0]) for sense in (-1, 1)]
+    found = []
+    for worst in places[: 2 if inputs.interval_count else 1]:
+        x, slope = design_point(state, worst, origin)
+        normal = slope / np.linalg.norm(slope)
+        found.append((float(-normal @ x), normal))
+    return [found[0], found[-1]]
+
+
+class _Index(Objective):
+    """The index as a function of the intervals. Its gradient is the margin's, over its slope."""
+
+    names = ("index",)
+
+    def __init__(self, state: LimitState):
+        self.problem = self._state = state
+        self._x = np.zeros(state.inputs.random_size)
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        self._x, slope = design_point(self._state, Worst(t[0]), self._x)
+        size = np.linalg.norm(slope)
+        gradient = FullOrderModel(self._state, self._x[None]).evaluate(ONE, t, output)[1]
+        return np.full((1, 1), -slope @ self._x / size), gradient / size

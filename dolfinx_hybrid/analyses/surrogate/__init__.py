@@ -1,0 +1,194 @@
+"""A cheap stand-in for a problem, from a regression on some of its solves."""
+
+import warnings
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from ..._checks import whole_number
+from ..._parallel import collective
+from ..._typing import Array
+from ...interfaces import Problem
+from ...propagation.extremes import extreme_finder
+from ...propagation.full_order import FullOrderModel
+from ...propagation.sampling_rules import standard_normal
+from ...results.files import PathLike
+from ...runtime.ensemble import Ensemble
+from ...runtime.lifecycle import analysing
+from ...runtime.run import Run
+from ...search.local import Goal
+from ..reliability.events import Event
+from ..reliability.limit_state import LimitState
+from ..reliability.margins import Margins
+from ..reliability.mixture import fitted
+from ..reliability.subset import Chains, Margin
+from .problem import SurrogateProblem
+
+_POOR = 0.3
+_ROUND = 10  # runs between two fits
+
+
+def surrogate(
+    problem: Problem,
+    model: Any,
+    samples: int,
+    seed: int = 0,
+    *,
+    failure: Event | None = None,
+    added: int = 100,
+    ensemble: Ensemble | None = None,
+    checkpoint: PathLike | None = None,
+) -> SurrogateProblem:
+    """Fit a regressor to solves at Sobol points, and return it as a problem. Collective.
+
+    Args:
+        problem: Any problem.
+        model: Any regressor with `fit(X, y)` and `predict(X)`. Each output gets a copy.
+        samples: The number of solves.
+        seed: That of the points.
+        failure: An event near whose limit to add solves, until its probability settles.
+        added: The most solves to add.
+        ensemble: Groups of ranks that share out the samples.
+        checkpoint: A file that keeps the finished samples, from which a run resumes.
+    """
+    if not (hasattr(model, "fit") and hasattr(model, "predict")) or isinstance(model, type):
+        raise TypeError(f"model must be a regressor such as dh.XSVR(), not {model!r}.")
+    samples, seed = whole_number(samples, "samples", 7), whole_number(seed, "seed", 0)
+    with analysing(problem, ensemble, checkpoint, analysis="surrogate", seed=seed) as run:
+        if not problem.inputs.parameters:
+            raise ValueError("The problem has no uncertain parameter to regress on.")
+        cheap = SurrogateProblem(problem, model, _worst_cases(run))
+        size = cheap.inputs.random_size
+        xi, u = np.split(
+            standard_normal(samples, size + cheap.inputs.interval_size, seed, "sobol"),
+            [size],
+            axis=1,
+        )
+        _learn(
+            cheap, run, xi, np.clip(1.1 * special.ndtr(u) - 0.05, 0, 1)
+        )  # extremes lie at the ends
+        if failure is not None:
+            with warnings.catch_warnings():  # going there is the purpose
+                warnings.filterwarnings("ignore", ".*far outside the training range")
+                _refine(cheap, run, failure, whole_number(added, "added"), seed)
+        with collective(problem.inputs.comm):
+            errors = {name: _cross_validated(cheap, k) for k, name in enumerate(problem.names)}
+        cheap.error = problem.inputs.comm.bcast(errors)
+    if poor := [name for name, error in cheap.error.items() if error > _POOR]:
+        warnings.warn(
+            f"The surrogate of {poor[0]!r} is poor: its cross-validated error is "
+            f"{cheap.error[poor[0]]:.0%} of its scatter. Use more samples or another model.",
+            stacklevel=2,
+        )
+    return cheap
+
+
+def _worst_cases(run: Run) -> tuple[Array, Array]:
+    """The two worst cases between which fields with an interval in each cell are to move."""
+    problem = run.problem
+    inputs = problem.inputs
+    fields = [p for p in inputs.with_intervals if p.cellwise]
+    if not fields:
+        return inputs.midpoint, inputs.midpoint
+    finder = extreme_finder(problem, problem.study(None), 1e-4, run)
+    low, high = (finder.nominal(Goal(0, sense)) for sense in (-1, 1))
+    cells = np.ones(inputs.interval_size)
+    cells[inputs.scalar] = 0
+    for goal in finder.goals:
+        gaps = inputs.sum(np.abs(finder.nominal(goal) - [low, high]) * cells)
+        if gaps.min() > 0.02 * inputs.interval_count:
+            raise ValueError(
+                f"{fields[0].title} has too many intervals for a regression, and the outputs "
+                "do not share the worst cases that could stand for them. Make a surrogate of one "
+                "output at a time, or use IntervalField.by_tag."
+            )
+    return low, high
+
+
+def _learn(cheap: SurrogateProblem, run: Run, xi: Array, t: Array) -> None:
+    problem = cheap.original
+    problem.study(xi)  # refuses faulty samples before any is solved
+    model = FullOrderModel(problem, xi)
+
+    def work(rows: Array) -> Array:
+        return model.evaluate(rows, np.array([cheap.inputs.spread(own) for own in t[rows]]))[0]
+
+    batch = len(xi) if model.batched else 1
+    with run.stage("sampling"):
+        values = run.map("design", work, np.c_[xi, t], len(problem.names), batch)
+    cheap.learn(cheap.features(xi, t), values)
+
+
+def _cross_validated(cheap: SurrogateProblem, k: int) -> float:
+    model, X, y = cheap.models[cheap.names[k]], cheap.X, cheap.y[:, k]
+    errors = np.empty(len(y))
+    for test in np.arange(len(y)) % 5 == np.arange(5)[:, None]:
+        fold = deepcopy(model)
+        if hasattr(fold, "hyperparameters_"):  # tuning again would cost five times the fit
+            fold.set_params(**fold.hyperparameters_)
+        fold.fit(X[~test], y[~test])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*far outside the training range")
+            errors[test] = np.ravel(fold.predict(X[test])) - y[test]
+    return float(np.sqrt(np.mean(errors**2)) / (y.std() + 1e-12 * np.abs(y).max() + 1e-300))
+
+
+def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed: int) -> None:
+    """Add runs that are near the limit state, likely, and far from the runs so far."""
+    limit, history = _Limit(cheap, failure, seed), []
+    while True:
+        # Each fit predicts other values for the same samples.
+        probabilities, xi, t = limit.examined(run.unrecorded())
+        history.append(probabilities)
+        change = np.max(np.ptp(history[-3:], axis=0) / (probabilities + 1e-300))
+        settled = len(history) > 2 and change <= 0.01
+        if settled or not added:
+            break
+        unit = np.ptp(cheap.X, axis=0) + 1e-300
+        features, known, chosen = cheap.features(xi, t) / unit, cheap.X / unit, []
+        for _ in range(min(_ROUND, added)):
+            chosen.append(cdist(features, known).min(axis=1).argmax())
+            known = np.vstack([known, features[chosen[-1]]])
+        _learn(cheap, run, xi[chosen], t[chosen])
+        added -= len(chosen)
+    verdict = "settled" if settled else "still moved"
+    cheap.notes.append(f"With runs near the limit, the probability {verdict}, by {change:.1%}.")
+
+
+class _Limit:
+    """A stand-in's limit state, on samples that stay the same while its fit changes."""
+
+    def __init__(self, cheap: SurrogateProblem, failure: Event, seed: int):
+        self._state, self._inputs = LimitState(cheap, failure), cheap.inputs
+        self._generator = np.random.default_rng(seed)
+        self._pools: dict[int, tuple[Array, Array]] = {}
+        if not self._state.inputs.random_size:
+            raise ValueError("A failure probability needs a random input.")
+
+    def _pool(self, margin: Margin) -> tuple[Array, Array]:
+        pilot = Chains(margin, self._generator).run(1000, self._state.inputs.random_size)
+        mixture = fitted(pilot.points, np.ones(len(pilot.points)), 60, self._generator)
+        xi = mixture.draw(8192, self._generator)
+        return xi, np.exp(mixture.log_weights(xi))
+
+    def examined(self, run: Run) -> tuple[Array, Array, Array]:
+        """The probability of each bound, and the `xi` and `t` of likely points near the limit."""
+        state, margins, found = self._state, Margins(self._state, run, 1e-3), []
+        for sense in (-1, 1) if state.inputs.interval_count else (-1,):
+            finder = margins.side(sense)
+            if sense not in self._pools:
+                self._pools[sense] = self._pool(partial(margins.rough, finder))
+            xi, weights = self._pools[sense]
+            g = margins.rough(finder, xi)
+            near = np.argsort(np.abs(g))[:400]
+            near = self._generator.choice(
+                near, 40, replace=False, p=weights[near] / weights[near].sum()
+            )
+            t = finder.worst(FullOrderModel(state, xi), near, Goal(0, sense))
+            found.append(([np.mean(weights * (g < 0))], xi[near], t))
+        probabilities, xi, t = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        return probabilities, xi[:, : self._inputs.random_size], t[:, : self._inputs.interval_size]

@@ -1,0 +1,1 @@
+"""Turn forms into matrices."""

@@ -1,0 +1,238 @@
+"""Users' forms as PETSc matrices on the unknowns that no Dirichlet condition fixes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._compiler import Compiled
+from .._parallel import everywhere, total
+from .._real import COMPLEX_BUILD, assembled_as_complex
+from .._typing import Array
+from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
+from ..forms.definiteness import ElementMatrices
+from ..forms.separation import NotSeparable, parameters_in
+from ..forms.terms import SeparatedForm, Term
+from ..parameters.cells import Cells
+from ..parameters.inputs import Inputs
+from .dofs import Unknowns
+
+_KINDS = ("a scalar form", "a linear form", "a bilinear form")
+
+
+def is_blocked(form: Any) -> bool:
+    """Whether this is a list of forms, or a form on a `MixedFunctionSpace`."""
+    in_parts = isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
+    return in_parts or isinstance(form, list | tuple)
+
+
+def require_form(form: Any, rank: int, label: str) -> None:
+    """Refuse anything but a UFL form of this many arguments."""
+    if is_blocked(form):
+        raise TypeError(
+            f"{label} is a block form, which is not supported here. Write it on one mixed element "
+            "(basix.ufl.mixed_element), or put your block solver in a FunctionProblem."
+        )
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{label} must be {_KINDS[rank]} in UFL, not {type(form).__name__}.")
+    if len(form.arguments()) != rank:
+        raise ValueError(
+            f"{label} must be {_KINDS[rank]}, with {rank} trial and test functions, but it has "
+            f"{len(form.arguments())}."
+        )
+
+
+def space_of(forms: Sequence[Any], u: Any = None) -> Any:
+    """The one space of the forms' trial and test functions, and of the solution `u` if given."""
+    space, *others = (a.ufl_function_space() for form in forms for a in form.arguments())
+    if any(other != space for other in others):
+        raise ValueError("The trial and test functions of all the forms must share a space.")
+    if u is not None and not (isinstance(u, fem.Function) and u.function_space == space):
+        raise ValueError("u must be a Function in the space of the trial and test functions.")
+    return space
+
+
+def inputs_of(mesh: Any, *forms: Any) -> Inputs:
+    """The parameters in some forms or expressions, which must all be on this mesh."""
+    parameters = parameters_in(*forms)
+    for p in parameters:
+        if p.mesh is not mesh:
+            raise ValueError(
+                f"{p.title} was made on another mesh than the problem's. Make it on the mesh "
+                "of the forms."
+            )
+    return Inputs(parameters, mesh.comm)
+
+
+def multiply(matrix: Any, vectors: Array) -> Array:
+    """A PETSc matrix times each column of an array of this rank's rows. Collective."""
+    return columnwise(matrix.mult, matrix, vectors)
+
+
+def columnwise(operation: Callable[[Any, Any], None], matrix: Any, vectors: Array) -> Array:
+    """Apply `operation(x, y)`, on a square matrix's PETSc vectors, to each column. Collective."""
+    x, y = matrix.createVecs()
+    result = np.empty(vectors.shape, order="F")
+    for j in range(vectors.shape[1]):
+        x.array[:] = vectors[:, j]
+        operation(x, y)
+        result[:, j] = y.array_r.real
+    x.destroy(), y.destroy()
+    return result
+
+
+def diagonal(matrix: Any) -> Array:
+    """This rank's part of a PETSc matrix's diagonal. Collective."""
+    vector = matrix.getDiagonal()
+    values = vector.array_r.real.copy()
+    vector.destroy()
+    return values
+
+
+class Operator:
+    """A bilinear form, compiled once, and its matrix, refilled in place. Collective.
+
+    Attributes:
+        whole: The matrix on all unknowns, once assembled, unless it is not to be kept.
+        matrix: The matrix on the free unknowns, once assembled.
+    """
+
+    def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
+        self.form, self.unknowns, self.label = form, unknowns, label
+        self.compiled, self._keeps_whole = Compiled(form), keeps_whole
+        self.whole: Any = None
+        self.matrix: Any = None
+        self._separated: SeparatedForm | None = None
+        self._watch_cells = False
+
+    def _fill(self) -> None:
+        self.compiled.require_real()
+        form = self.compiled.current()
+        if COMPLEX_BUILD:
+            self.whole = assembled_as_complex(form, self.whole)
+            return
+        if new := self.whole is None:
+            self.whole = dolfinx.fem.petsc.create_matrix(form)
+        self.whole.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.whole, form)
+        if new:  # a factorisation needs a diagonal entry in every row
+            self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            rows = np.arange(self.unknowns.owned, dtype=PETSc.IntType)[:, None]
+            self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
+        self.whole.assemble()
+
+    def _restrict(self) -> None:
+        free = self.unknowns.index_set
+        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        if not self._keeps_whole:
+            self.whole.destroy()
+            self.whole = None
+
+    def assemble(self) -> Any:
+        """The matrix on the free unknowns at the parameters' present values."""
+        self._fill()
+        self._restrict()
+        if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
+            raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
+        if self._watch_cells:
+            require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
+        return self.matrix
+
+    def admissible_shares(
+        self, inputs: Inputs, xi: Array | None, either_sign: bool = False
+    ) -> ElementMatrices:
+        """The cells' shares, checked for the samples and intervals. It moves the parameters.
+
+        With `either_sign`, the whole form may be written with a minus.
+
+        Raises:
+            NotSeparable: If the form has no such shares. Each assembly is then checked instead.
+        """
+        self._watch_cells = True
+        terms = self.terms(inputs)
+        self._watch_cells = False
+        self._restrict()
+        shares = ElementMatrices(terms, Cells.of(self.unknowns.space.mesh), self.is_symmetric())
+        watched = shares if shares.symmetric else shares.traces()
+        require_admissible(
+            oriented(watched, inputs) if either_sign else watched, inputs, xi, self.label
+        )
+        return shares
+
+    def is_symmetric(self) -> bool:
+        """Whether the assembled matrix is, up to round-off."""
+        size = np.abs(diagonal(self.matrix))
+        weights = np.divide(1, np.sqrt(size), out=np.zeros_like(size), where=size > 0)
+        probes = self.unknowns.probes()[self.unknowns.free]
+        # Once as it is, and once with every unknown counting alike, whatever its unit.
+        for x in (probes, probes * weights[:, None]):
+            terms = x[:, ::-1] * multiply(self.matrix, x)
+            skew, scale = total(self.unknowns.comm, [np.sum(terms @ [1, -1]), np.sum(terms**2)])
+            if abs(skew) > 1e-9 * np.sqrt(scale):
+                return False
+        return True
+
+    def terms(self, inputs: Inputs) -> list[Term]:
+        """The form's separated terms, checked against its matrix. It moves the parameters.
+
+        Raises:
+            NotSeparable: If the form has no such terms.
+        """
+        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
+        terms, t = self._separated.terms(), inputs.scattered(1)
+        inputs.set(None, t[0])
+        self._fill()
+        x, owned = self.unknowns.probes(), self.unknowns.owned
+        expected = x[:owned, 0] * multiply(self.whole, x[:owned, 1:])[:, 0]
+        return _checked(terms, inputs, t, expected, x[:, :1], x[:, 1:])
+
+
+class Load:
+    """A linear form, which may be empty, compiled once. Collective."""
+
+    def __init__(self, form: Any, unknowns: Unknowns):
+        self.form, self.unknowns = form, unknowns
+        self._compiled = None if form.empty() else Compiled(form)
+        self._separated: SeparatedForm | None = None
+
+    def vector(self) -> Array:
+        """As `assemble`, with no check."""
+        vector = np.zeros(self.unknowns.size)
+        if self._compiled is not None:
+            fem.assemble_vector(vector, self._compiled.current())
+        return vector
+
+    def assemble(self) -> Array:
+        """This rank's part of the vector at the parameters' present values, as a local array."""
+        if self._compiled is not None:
+            self._compiled.require_real()
+        vector = self.vector()
+        if not everywhere(self.unknowns.comm, np.isfinite(vector)):
+            raise ValueError("The load has NaN or infinite entries. Check its data.")
+        return vector
+
+    def terms(self, inputs: Inputs) -> list[Term]:
+        """As `Operator.terms`."""
+        if self._compiled is None:
+            return []
+        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
+        terms, t, x = self._separated.terms(), inputs.scattered(1), self.unknowns.probes()[:, :1]
+        inputs.set(None, t[0])
+        return _checked(terms, inputs, t, x[:, 0] * self.vector(), x)
+
+
+def _checked(
+    terms: list[Term], inputs: Inputs, t: Array, expected: Array, *probes: Array
+) -> list[Term]:
+    """The terms, if their value for the probes is the sum of `expected`."""
+    with np.errstate(all="ignore"):
+        found = sum(np.sum(term.theta(inputs, None, t) * term.energies(*probes)) for term in terms)
+        gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
+    if abs(gap) > 1e-9 * np.sqrt(scale):
+        raise NotSeparable("its cells' shares do not add up to the whole")
+    return terms

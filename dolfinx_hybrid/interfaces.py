@@ -1,0 +1,360 @@
+"""Where analyses and problems meet. Neither side imports the other."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ._typing import Array
+from .parameters.base import Parameter
+from .parameters.inputs import Inputs
+from .parameters.meshless import parameter_of
+
+Gradient = dict[Parameter, Array]  # a row of derivatives by each parameter's entries, or many rows
+ONE = np.zeros(1, dtype=int)  # the rows of a model that has one sample
+
+
+def combined(*parts: tuple[float | Array, Gradient]) -> Gradient:
+    """The sum of gradients, each given with its factor."""
+    found: Gradient = {}
+    for factor, gradient in parts:
+        for p, part in gradient.items():
+            found[p] = found.get(p, 0) + factor * part
+    return found
+
+
+@dataclass(frozen=True)
+class Branches:
+    """An output that is `sense` times the greatest of many smooth values, at the last solve.
+
+    Attributes:
+        values: Gives this rank's share of those values.
+        gradient: Gives that of their sum, for a weight for each and some parameters.
+    """
+
+    values: Callable[[], Array]
+    gradient: Callable[[Array, Sequence[Parameter]], Gradient]
+    sense: int = 1
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What an output is like. By default it is smooth, with few hills.
+
+    Attributes:
+        branches: Those of a maximum, such as a peak stress.
+        multimodal: Whether it has narrow hills, which a survey of a few points would miss.
+    """
+
+    branches: Branches | None = None
+    multimodal: bool = False
+
+    @staticmethod
+    def of_blend(parts: "Sequence[Traits]") -> "Traits":
+        """Those of a statistic, a regression or any other blend of these outputs."""
+        return Traits(multimodal=any(part.multimodal for part in parts))
+
+
+class Model(ABC):
+    """A problem's outputs for many samples: by full solves, or on a reduced basis.
+
+    Attributes:
+        batched: Whether many samples at once cost less than each by itself.
+        reduced: Whether it works on a reduced basis.
+    """
+
+    batched = True
+    reduced = False
+
+    @abstractmethod
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        """All outputs of the samples `rows`, and the gradient by `t` of one, if asked for.
+
+        `t` has one row for each sample, or one for all. `sense` is as in `Problem.gradient`.
+        """
+
+
+class Objective(Model):
+    """A model whose outputs can be searched over the intervals.
+
+    Attributes:
+        problem: The problem behind it.
+        names: Its outputs.
+        effort: The evaluations for each interval that a global search may spend on an output.
+    """
+
+    problem: "Problem"
+    names: Sequence[str]
+    effort = 0
+
+    def traits(self, name: str) -> Traits:
+        """What an output is like. By default, it is a blend of all the problem's."""
+        return Traits.of_blend([self.problem.traits(own) for own in self.problem.names])
+
+
+class NotReducible(Exception):
+    """A problem has no reduced model. The message says why."""
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Vectors that a basis lacks, as columns, and the relative error that each would mend."""
+
+    vectors: Array
+    errors: Array
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The outputs of some samples, their estimated errors, and what would mend those."""
+
+    values: Array
+    errors: Array
+    corrections: list[Correction]
+
+
+class ReducedBasis(Protocol):
+    """Distributed vectors, as far as a run must know them to keep them."""
+
+    @property
+    def size(self) -> int:
+        """The number of vectors."""
+
+    def places(self) -> Array:
+        """What tells this rank's rows apart on any partition."""
+
+    def vectors(self, start: int = 0) -> Array:
+        """This rank's rows of the vectors from `start` on."""
+
+    def put(self, start: int, vectors: Array) -> None:
+        """Let these take the place of the vectors from `start` on."""
+
+
+class ReducedModel(Model):
+    """A model on a basis that grows where it is shown to be poor.
+
+    Attributes:
+        affordable: The number of samples whose error is worth estimating.
+        floor: For each output, the size below which it is round-off, as by symmetry.
+    """
+
+    reduced = True
+    basis: ReducedBasis
+    affordable: int
+    floor: Array | float
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        return self.solve(rows, t, output, sense)[:2]
+
+    @abstractmethod
+    def solve(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array, Array]:
+        """As `evaluate`, and an error indicator, which ranks the samples that need a check."""
+
+    @abstractmethod
+    def resample(self, xi: Array) -> None:
+        """Let the rows stand for these samples from now on."""
+
+    @abstractmethod
+    def prepare(self, points: Sequence[Array]) -> None:
+        """Get ready to evaluate all samples at each of these `t`."""
+
+    @abstractmethod
+    def estimate(self, rows: Array, t: Array, wanted: Array) -> ErrorEstimate:
+        """Estimate the errors of at least those outputs that the mask `wanted` shows."""
+
+    @abstractmethod
+    def snapshots(self) -> Array:
+        """What the basis should hold of the full problem's last solve, as columns."""
+
+    @abstractmethod
+    def enrich(self, snapshots: list[Array], corrections: list[Correction], aim: float) -> bool:
+        """Add these, as far as they matter at a relative error of `aim`. False if none does."""
+
+
+class Decomposition:
+    """What the split of a problem's forms tells, for some samples and over its intervals.
+
+    This default knows nothing, which leaves an analysis with solves and gradients.
+
+    Attributes:
+        obstacle: Why a proof or a reduced model may be missing.
+        offers_reduction: Whether problems of this kind can have a reduced model at all.
+        noise: For an enclosed output, the size below which it is round-off, as by symmetry.
+    """
+
+    def __init__(
+        self,
+        obstacle: str,
+        offers_reduction: bool = True,
+        reduction: Callable[[float], ReducedModel] | None = None,
+    ):
+        self.obstacle = obstacle
+        self.offers_reduction = offers_reduction
+        self.noise: dict[str, float] = {}
+        self._reduction = reduction
+
+    def extremes(self) -> tuple[Array, Array] | None:
+        """The `t` that are proven to give every output's least and greatest value, if any."""
+        return None
+
+    def enclose(self, name: str, sense: int, t: Array) -> float | None:
+        """A proven limit of an output, from below (−1) or above (1), given its worst known `t`."""
+        return None
+
+    def reduce(self, tolerance: float) -> ReducedModel:
+        """A first reduced model for the samples."""
+        if self._reduction is None:
+            raise NotReducible(self.obstacle)
+        return self._reduction(tolerance)
+
+
+class Problem(ABC):
+    """Named outputs as a function of parameters. Derive from it for a problem of your own.
+
+    A subclass needs only `solve`. With `gradient`, searches take no differences. All methods are
+    collective.
+
+    Args:
+        parameters: The parameters. Or a dict by name, which may also hold an `Interval`, a
+            distribution or an `Imprecise`.
+        names: The outputs.
+        comm: The ranks that work together. By default those of a parameter's mesh, or else all.
+
+    Attributes:
+        inputs: The parameters and their coordinates.
+        unknowns: For a finite element model, its `Unknowns`.
+        solves: The number of solves so far.
+    """
+
+    inputs: Inputs
+    names: tuple[str, ...]
+    unknowns: Any = None
+    solves = 0
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any] | Sequence[Parameter] = (),
+        names: Sequence[str] = (),
+        comm: MPI.Comm | None = None,
+    ):
+        if isinstance(parameters, Mapping):
+            parameters = [parameter_of(given, name) for name, given in parameters.items()]
+        meshes = [p.comm for p in parameters if p.mesh is not None]
+        self.inputs = Inputs(parameters, comm or next(iter(meshes), MPI.COMM_WORLD))
+        if names:
+            self.names = (names,) if isinstance(names, str) else tuple(names)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters by name."""
+        return {p.name: p for p in self.inputs.parameters}
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether it has a `gradient`."""
+        return type(self).gradient is not Problem.gradient
+
+    @abstractmethod
+    def solve(self) -> dict[str, float]:
+        """The outputs at the parameters' present values."""
+
+    def gradient(self, name: str, parameters: Sequence[Parameter], sense: int = 0) -> Gradient:
+        """An output's derivatives by the entries of some parameters, at the last solve.
+
+        For a parameter on a mesh, give this rank's part, as assembly does. At a kink, give the
+        derivative that helps to lower (`sense` −1) or to raise (1) the output.
+        """
+        raise NotImplementedError("This problem has no gradient. Analyses take differences.")
+
+    def traits(self, name: str) -> Traits:
+        """What an output is like."""
+        return Traits()
+
+    def outputs_now(self) -> Array:
+        """Solve, and give the outputs in the order of `names`."""
+        before = self.solves
+        found = self.solve()
+        if self.solves == before:  # a subclass need not count
+            self.solves += 1
+        if missing := [name for name in self.names if name not in found]:
+            raise ValueError(f"solve() gave no value for the output {missing[0]!r}.")
+        if bad := [name for name in self.names if not np.isfinite(found[name])]:
+            raise ValueError(f"Output {bad[0]!r} is NaN or infinite.")
+        return np.array([found[name] for name in self.names], dtype=float)
+
+    def batch(self, values: Mapping[int, Array], count: int) -> Array:
+        """The outputs of `count` samples, given each parameter's rows of values by its number."""
+        found = np.empty((count, len(self.names)))
+        for row in range(count):
+            for p in self.inputs.parameters:
+                p.assign(values[p.number][row])
+            found[row] = self.outputs_now()
+        return found
+
+    def study(self, xi: Array | None) -> Decomposition:
+        """Examine the problem for the samples `xi`, or at the means, and refuse faulty values."""
+        return Decomposition("nothing is known of the problem's structure", offers_reduction=False)
+
+    def solution(self, name: str) -> Any:
+        """The Function that an output of the last solve came from, if there is one."""
+        return None
+
+    def fingerprint(self) -> Array | None:
+        """Numbers that tell this model from others, where they cost much less than a solve."""
+        return None
+
+    def describe(self) -> list[str]:
+        """What a reader of sampled results should know about this problem."""
+        return list(filter(None, (p.describe() for p in self.inputs.parameters)))
+
+    def reset(self) -> None:
+        """Put the parameters' nominal values back."""
+        self.inputs.reset()
+
+    def join(self, comm: MPI.Comm) -> None:
+        """Work on the ranks of one group of an ensemble."""
+        if self.unknowns is None:
+            self.inputs = self.inputs.moved_to(comm)
+        if MPI.Comm.Compare(self.inputs.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError("The mesh must be built on ensemble.model_comm.")
+
+
+class DerivedProblem(Problem):
+    """A problem whose outputs come from another's. It must say what they are like."""
+
+    @abstractmethod
+    def traits(self, name: str) -> Traits: ...
+
+
+@runtime_checkable
+class Approximation(Protocol):
+    """A problem that stands for a costlier one."""
+
+    def verify(self, xi: Array | None, t: Array) -> dict[str, float]:
+        """The costlier problem's outputs at one point."""
+
+
+@runtime_checkable
+class RandomResponse(Protocol):
+    """A problem whose outputs are stationary processes. A *state* is μ, λ0, λ1 and λ2."""
+
+    def state(self, name: str) -> Array:
+        """That of a process, at the last solve."""
+
+    def state_gradient(
+        self, name: str, weights: Array, parameters: Sequence[Parameter]
+    ) -> Gradient:
+        """The derivatives of a weighted sum of the state."""
+
+    def explicit_bounds(self) -> dict[str, tuple[float, float]]:
+        """Each output's range, as the explicit series IRSE estimates it."""

@@ -1,0 +1,224 @@
+"""What to report of a solution: integrals, values at points, and peaks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
+
+from .._compiler import Compiled
+from .._parallel import largest, total
+from .._real import real_function
+from .._smooth_max import greatest, helpful
+from .._typing import Array
+from ..assembly.operators import require_form
+from ..forms.derivatives import Derivatives, compiled
+from ..forms.kernels import integration_cells
+from ..forms.separation import parameters_in
+from ..interfaces import Gradient
+from ..parameters.base import Parameter
+from ..parameters.cells import Cells
+from .points import sum_at, value_at
+
+
+@dataclass(frozen=True, eq=False)
+class At:
+    """See `at`."""
+
+    expression: Any
+    point: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """See `maximum`."""
+
+    expression: Any
+
+
+def at(expression: Any, point: Any) -> At:
+    """An output: a scalar UFL expression at a point.
+
+    Where the point touches several cells, such as at a vertex, it is the mean over those.
+    """
+    return At(_scalar(expression, "at"), point)
+
+
+def maximum(expression: Any) -> Maximum:
+    """An output: the greatest value of a scalar UFL expression over the cells.
+
+    It is taken at the nodes of a Lagrange element of the expression's degree, up to 3.
+    """
+    return Maximum(_scalar(expression, "maximum"))
+
+
+def _scalar(expression: Any, caller: str) -> Any:
+    if not isinstance(expression, ufl.core.expr.Expr):
+        raise TypeError(f"{caller} takes a scalar UFL expression, not {type(expression).__name__}.")
+    if expression.ufl_shape or expression.ufl_free_indices:
+        raise ValueError(
+            f"An output must be scalar, but the expression given to {caller} has shape "
+            f"{expression.ufl_shape}. Take a component or a norm."
+        )
+    return expression
+
+
+class Output:
+    """A scalar form of the solution `u` and of parameters, compiled. Collective."""
+
+    def __init__(self, form: Any, u: Any):
+        self.form, self.comm, self._u = form, u.function_space.mesh.comm, u
+        self._derivatives = Derivatives(form)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self.form)
+
+    @cached_property
+    def cells(self) -> Array:
+        """This rank's cells that the output looks at."""
+        return integration_cells(self._compiled)
+
+    def part(self) -> float:
+        """This rank's part of the value."""
+        return float(fem.assemble_scalar(self._compiled.current()))
+
+    def value(self) -> float:
+        """The value at the present solution and parameters."""
+        self._compiled.require_real()
+        return float(total(self.comm, self.part()))
+
+    def aim(self, sense: int) -> None:
+        """At a kink, choose the derivatives that help to lower (−1) or raise (1) the output."""
+
+    @cached_property
+    def slope(self) -> Any:
+        """The derivative by the solution, as a linear form."""
+        test = ufl.TestFunction(self._u.function_space)
+        return expand_derivatives(ufl.derivative(self.form, self._u, test))
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the output is linear in the solution, but for a constant."""
+        return not isinstance(self, SpatialMaximum) and self._u not in self.slope.coefficients()
+
+    @cached_property
+    def _slope(self) -> Any:
+        return compiled(self.slope)
+
+    def load(self) -> Array:
+        """This rank's part of the derivative by the solution, as a local array."""
+        load = np.zeros(len(self._u.x.array))
+        if self._slope is not None:
+            fem.assemble_vector(load, self._slope.current())
+        # A norm has no derivative where it is zero, and zero is one of its subgradients there.
+        return load if np.isfinite(load.sum()) else np.nan_to_num(load, posinf=0, neginf=0)
+
+    def direct(self, parameters: Sequence[Any]) -> Gradient:
+        """This rank's part of the derivatives by some parameters, with the solution held."""
+        found = self._derivatives(parameters)
+        return {p: np.where(np.isfinite(part), part, 0) for p, part in found.items()}
+
+    def noise(self) -> float:
+        """The size that errors in the solution could give the output, were it zero."""
+        size = largest(self.comm, np.abs(self._u.x.array).max(initial=0))
+        return 1e-9 * size * float(total(self.comm, np.abs(self.load()).sum()))
+
+
+class SpatialMaximum(Output):
+    """The greatest of an expression's values at some points of every cell.
+
+    Its form is a weighted sum of those values, which gives the derivatives.
+    """
+
+    def __init__(self, expression: Any, u: Any):
+        mesh = u.function_space.mesh
+        cells = Cells.of(mesh)
+        degree = min(3, estimate_total_polynomial_degree(expand_derivatives(expression)))
+        if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            degree = max(degree, 1)
+        points = basix.create_lattice(mesh.basix_cell(), degree, basix.LatticeType.equispaced, True)
+        element = basix.ufl.quadrature_element(
+            mesh.basix_cell(), points=points, weights=np.ones(len(points))
+        )
+        self._weights = weights = real_function(fem.functionspace(mesh, element))
+        self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
+        self._expression = Compiled(expression, points, mesh.comm)
+        self._mesh, self.cells = mesh, np.arange(cells.owned, dtype=np.int32)
+        # Round-off must not choose among the equal branches of a symmetric model.
+        self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()
+        # A norm has no derivative where it is zero, so points of no weight are left out.
+        weighted = ufl.conditional(ufl.gt(weights, 0), weights * expression, 0)
+        super().__init__(sum_at(weighted, mesh, points), u)
+
+    def _values(self) -> Array:
+        return self._expression.current().eval(self._mesh, self.cells).ravel()
+
+    def branches(self) -> Array:
+        """The values at this rank's points."""
+        return self._values() * self._bias
+
+    def part(self) -> float:
+        return self.value() / self.comm.size
+
+    def value(self) -> float:
+        self._expression.require_real()
+        return greatest(self.comm, self._values())
+
+    def weigh(self, weights: Array) -> None:
+        """Take derivatives of this weighted sum of the branches."""
+        self._weights.x.array[self._places] = weights
+
+    def aim(self, sense: int) -> None:
+        self.weigh(helpful(self.comm, self.branches(), sense))
+
+
+def require_names(outputs: Any) -> None:
+    """Refuse anything but a dict of outputs by name."""
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise ValueError('outputs must be a dict such as {"tip": dh.at(u[1], (4, 0))}.')
+    if odd := [name for name in outputs if not isinstance(name, str)]:
+        raise TypeError(f"The names of outputs must be strings, not {odd[0]!r}.")
+
+
+def outputs_of(given: Any, u: Any) -> dict[str, Output]:
+    """Check and compile a user's outputs of the solution `u`. Collective."""
+    require_names(given)
+    return {name: output_of(item, u, f"Output {name!r}") for name, item in given.items()}
+
+
+def output_of(given: Any, u: Any, label: str) -> Output:
+    """Check and compile one output. Collective."""
+    mesh = u.function_space.mesh
+    if isinstance(given, At | Maximum):
+        _require_own(given.expression, u, label)
+        if isinstance(given, Maximum):
+            return SpatialMaximum(given.expression, u)
+        return Output(value_at(given.expression, mesh, given.point, label), u)
+    if not isinstance(given, ufl.Form):
+        raise TypeError(
+            f"{label} must be a scalar form, dh.at(expression, point) or dh.maximum(expression), "
+            f"not {type(given).__name__}."
+        )
+    require_form(given, 0, label)
+    _require_own(given, u, label)
+    return Output(given, u)
+
+
+def _require_own(item: Any, u: Any, label: str) -> None:
+    fault = f"{label} does not belong to this problem"
+    if extract_type(item, ufl.Argument):
+        raise ValueError(f"{fault}: it holds a trial or test function. Write it in the solution u.")
+    domains: Sequence[Any] = ufl.domain.extract_domains(item)
+    if set(domains) - {u.function_space.mesh.ufl_domain()}:
+        raise ValueError(f"{fault}: it is defined on another mesh.")
+    functions = [f for f in extract_type(item, ufl.Coefficient) if not isinstance(f, Parameter)]
+    # A weight or a cost may be an output too, although it needs no solution.
+    of_parameters = parameters_in(item) and all(f.is_cellwise_constant() for f in functions)
+    if not any(f is u for f in functions) and not of_parameters:
+        raise ValueError(f"{fault}: it does not depend on the Function u that is solved for.")

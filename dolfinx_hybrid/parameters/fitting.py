@@ -1,0 +1,219 @@
+"""Fields that are fitted to measurements."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import spatial, special
+
+from .._parallel import chunks, total
+from .._typing import Array
+from ..results import plots
+from ..results.files import PathLike
+from .cells import Cells
+from .correlations import Exponential
+from .readings import Readings
+
+_MOST_CENTRES = 1000
+_MOST_AT_ONCE = 2000  # readings in one dense matrix
+_NEIGHBOURS = 32
+
+# For some points: the readings that are used, their correlations with each, and their weights.
+_Kriging = Callable[[Array], tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
+class MeasuredEnvelope:
+    """A smooth trend through readings, with room `below` and `above` it for them all."""
+
+    readings: Readings
+    centres: Array
+    levels: Array
+    bandwidth: float
+    below: float = 0.0
+    above: float = 0.0
+
+    def trend(self, x: Array) -> Array:
+        """A Gaussian-weighted mean of the readings, for `x` as `Function.interpolate` gives it."""
+        points, found = x[: self.centres.shape[1]].T, np.empty(x.shape[1])
+        for part in chunks(len(points), len(self.centres)):
+            squares = spatial.distance.cdist(points[part], self.centres, "sqeuclidean")
+            found[part] = special.softmax(-squares / self.bandwidth**2, axis=1) @ self.levels
+        return found
+
+    def plot(self, path: PathLike | None = None, *, ax: Any = None) -> Any:
+        """Draw the readings, and the envelope at each, along their longest axis."""
+        points = self.readings.points
+        axis, trend = int(np.ptp(points, axis=0).argmax()), self.trend(points.T)
+
+        def draw(ax: Any) -> None:
+            ax.vlines(
+                points[:, axis],
+                trend - self.below,
+                trend + self.above,
+                color="0.75",
+                linewidth=4,
+                label="envelope",
+            )
+            ax.plot(points[:, axis], self.readings.values, ".", label="readings")
+            plots.finish(ax, "xyz"[axis])
+
+        return plots.on_axes(draw, path, ax)
+
+
+def _distinct(readings: Readings) -> tuple[Array, Array]:
+    points, places = np.unique(readings.points, axis=0, return_inverse=True)
+    return points, np.bincount(places.ravel(), readings.values) / np.bincount(places.ravel())
+
+
+def envelope_of(cells: Cells, readings: Readings, margin: float) -> tuple[MeasuredEnvelope, Array]:
+    """The envelope, and its trend in each cell. Collective.
+
+    It holds each reading at its point, in every cell that may hold that, and as the other readings
+    alone would have predicted it.
+    """
+    centres, levels = (x[:: -(-len(x) // _MOST_CENTRES)] for x in _distinct(readings))
+    size = np.max(np.ptp(cells.box, axis=0))
+    squares = spatial.distance.cdist(centres, centres, "sqeuclidean")
+    np.fill_diagonal(squares, np.inf if len(centres) > 1 else 0)
+    widths = size * np.geomspace(3, max(0.02, 0.5 / len(centres)), 16)
+    misses = [levels - special.softmax(-squares / width**2, axis=1) @ levels for width in widths]
+    best = int(np.argmin(np.sum(np.square(misses), axis=1)))
+    smooth = MeasuredEnvelope(readings, centres, levels, float(widths[best]))
+    trend = cells.averages(smooth.trend, "The trend of the readings")
+
+    nodes = cells.nodes(slice(None))[..., : centres.shape[1]]
+    radii = 1.001 * np.linalg.norm(nodes - cells.centres[:, None], axis=2).max(axis=1, initial=0)
+    near = spatial.KDTree(readings.points).query_ball_point(cells.centres, radii)
+    offsets = np.concatenate(
+        [
+            misses[best],
+            readings.values - smooth.trend(readings.points.T),
+            *(readings.values[own] - level for own, level in zip(near, trend, strict=True) if own),
+        ]
+    )
+    room = (
+        total(cells.comm, [-offsets.min(), offsets.max()], MPI.MAX)
+        + margin
+        + 1e-13 * np.abs(levels).max()
+    )
+    return MeasuredEnvelope(readings, centres, levels, smooth.bandwidth, *room), trend
+
+
+@dataclass(frozen=True)
+class FieldEstimate:
+    """What readings say of a stationary Gaussian field, or of the logarithm of a lognormal one.
+
+    Attributes:
+        mean, std, length: The estimates, for an exponential correlation.
+        noise: The standard deviation of a reading's own error.
+    """
+
+    mean: float
+    std: float
+    length: float
+    noise: float
+    readings: Readings
+
+    def correlation(self) -> Exponential:
+        """The correlation of the estimated length."""
+        return Exponential(self.length)
+
+    def conditioned(self, points: Array) -> tuple[Array, Array]:
+        """The Kriging mean and standard deviation at some points."""
+        x, y = self.readings.points, self.readings.values - self.mean
+        mean, share = np.empty((2, len(points)))
+        krige = self._by_all() if len(x) <= _MOST_AT_ONCE else self._by_neighbours()
+        for part in chunks(len(points), min(len(x), 2 * _MOST_AT_ONCE)):
+            used, links, weights = krige(points[part])
+            mean[part], share[part] = (np.sum(weights * z, axis=1) for z in (y[used], links))
+        return self.mean + mean, self.std * np.sqrt(np.maximum(1 - share, 0))
+
+    def _nugget(self, count: int) -> Array:
+        return (self.noise / self.std) ** 2 * np.eye(count)
+
+    def _by_all(self) -> _Kriging:
+        x = self.readings.points
+        inverse = np.linalg.inv(self.correlation()(x, x) + self._nugget(len(x)))
+
+        def krige(points: Array) -> tuple[Array, Array, Array]:
+            links = self.correlation()(points, x)
+            return np.arange(len(x)), links, links @ inverse
+
+        return krige
+
+    def _by_neighbours(self) -> _Kriging:
+        x = self.readings.points / self.length
+        tree = spatial.KDTree(x)
+
+        def krige(points: Array) -> tuple[Array, Array, Array]:
+            # The nudge settles ties, which round-off would settle differently on each partition.
+            used = tree.query(
+                points / self.length + 1e-9 * np.sqrt([2, 3, 5])[: x.shape[1]], _NEIGHBOURS
+            )[1]
+            links = np.exp(-np.linalg.norm(x[used] - points[:, None] / self.length, axis=2))
+            among = np.exp(-np.linalg.norm(x[used][:, None] - x[used][:, :, None], axis=3))
+            weights = np.linalg.solve(among + self._nugget(_NEIGHBOURS), links[..., None])
+            return used, links, weights[..., 0]
+
+        return krige
+
+
+def statistics_of(cells: Cells, readings: Readings, title: str) -> FieldEstimate:
+    """Estimate by maximum likelihood, with scikit-learn's Gaussian process. Collective."""
+    from sklearn.exceptions import ConvergenceWarning  # slow to import
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    count, y = len(_distinct(readings)[0]), readings.values
+    honest = "IntervalField.from_measurements would be more honest."
+    if count < 5 or not np.ptp(y):
+        raise ValueError(f"{title}: {count} distinct points, or no scatter, are too few. {honest}")
+    some = np.arange(len(y))
+    if len(y) > _MOST_AT_ONCE:
+        some = np.random.default_rng(0).choice(some, _MOST_AT_ONCE // 2, replace=False)
+    size = np.max(np.ptp(cells.box, axis=0))
+    kernel = kernels.ConstantKernel(1, (1e-2, 1e2)) * kernels.Matern(0.2, (1e-3, 10), nu=0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # no noise at all is a fine answer
+        process = GaussianProcessRegressor(
+            kernel + kernels.WhiteKernel(0.05, (1e-8, 1)), normalize_y=True
+        )
+        variance, length, noise = cells.comm.bcast(
+            np.exp(process.fit(readings.points[some] / size, y[some]).kernel_.theta)
+        )
+    spacing = np.median(spatial.KDTree(_distinct(readings)[0]).query(readings.points, 2)[0][:, 1])
+    if count < 30 or length * size < spacing / 2:
+        warnings.warn(
+            f"{title}: {count} points, {spacing:.3g} apart, are too few for a standard deviation "
+            f"and a correlation length of {length * size:.3g}. {honest}",
+            stacklevel=3,
+        )
+    scale = y[some].std()
+    return FieldEstimate(
+        y.mean(), scale * variance**0.5, length * size, scale * noise**0.5, readings
+    )
+
+
+def conditioned_modes(cells: Cells, found: FieldEstimate, modes: Array) -> Array:
+    """Scaled modes, of unit variance in each cell, with the correlation that the readings leave."""
+    x, owned = found.readings.points, slice(cells.owned)
+    # Each reading sees the modes in the nearest cell, or their mean among equally near ones.
+    seen = np.zeros((len(x), modes.shape[1] + 1))
+    tree = spatial.KDTree(cells.centres[owned])
+    nearest = total(
+        cells.comm, tree.query(x)[0] if cells.owned else np.full(len(x), np.inf), MPI.MIN
+    )
+    for row, own in zip(
+        seen, tree.query_ball_point(x, nearest * (1 + 1e-8) + 1e-12 * found.length), strict=True
+    ):
+        row[:] = *modes[own].sum(axis=0), len(own)
+    seen = total(cells.comm, seen)
+    H = seen[:, :-1] / seen[:, -1:]
+    noise = (found.noise / found.std) ** 2 + np.maximum(1 - np.sum(H**2, axis=1), 1e-6)
+    sizes, axes = np.linalg.eigh(np.eye(H.shape[1]) + H.T / noise @ H)
+    left = modes @ (axes / np.sqrt(sizes)) @ axes.T
+    return left / (np.linalg.norm(left, axis=1, keepdims=True) + 1e-300)

@@ -1,0 +1,105 @@
+"""What problems with stiffness, damping and mass share."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from .._parallel import everywhere
+from .._real import real_function
+from .._typing import Array
+from ..assembly.dirichlet import DirichletLifting
+from ..assembly.dofs import Unknowns
+from ..assembly.operators import Load, Operator, require_form, space_of
+from ..forms.derivatives import Derivatives
+from ..forms.separation import NotSeparable
+from ..interfaces import Decomposition, Problem
+from ..solvers.linear import Options
+
+
+class DynamicProblem(Problem):
+    """M ü + C u̇ + K u = Σ loads, with Dirichlet values of zero. Collective.
+
+    `damping` is None, a bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
+    """
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        u: Any,
+        bcs: Sequence[Any],
+        damping: Any,
+        loads: Sequence[Any],
+        petsc_options: Mapping[str, Any] | None,
+    ):
+        require_form(stiffness, 2, "stiffness")
+        require_form(mass, 2, "mass")
+        self.rayleigh: tuple[float, float] | None = None
+        if damping is not None and not isinstance(damping, ufl.Form):
+            damping = self._proportional(damping, stiffness, mass)
+        self.forms = [stiffness, mass, *([] if damping is None else [damping]), *loads]
+        for load in loads:
+            require_form(load, 1, "A load")
+        self.u, self.unknowns = u, Unknowns(space_of(self.forms, u), bcs)
+        prescribed = DirichletLifting(bcs, self.unknowns)
+        if prescribed.parameters or not everywhere(self.unknowns.comm, prescribed.values() == 0):
+            raise ValueError(
+                "The Dirichlet values of a dynamic problem must be zero. Solve for the motion "
+                "relative to the supports, with their acceleration as a load."
+            )
+        self.stiffness = Operator(stiffness, self.unknowns, "stiffness")
+        self.mass = Operator(mass, self.unknowns, "mass")
+        self.damping = None if damping is None else Operator(damping, self.unknowns, "damping")
+        self.loads = [Load(load, self.unknowns) for load in loads]
+        self.options = Options("dh_dynamic_", petsc_options)
+
+    def _proportional(self, pair: Any, stiffness: Any, mass: Any) -> Any:
+        if not isinstance(pair, Sequence) or len(pair) != 2:
+            raise TypeError(f"damping must be a bilinear form or a pair (c0, c1), not {pair!r}.")
+        if any(isinstance(c, Real) and not 0 <= float(c) < float("inf") for c in pair):
+            raise ValueError(f"The damping constants must be finite and not negative: {pair}.")
+        if all(isinstance(c, Real) for c in pair):
+            self.rayleigh = float(pair[0]), float(pair[1])
+        mesh = space_of([stiffness]).mesh
+        parts = [
+            (fem.Constant(mesh, float(c)) if isinstance(c, Real) else c) * form
+            for c, form in zip(pair, (mass, stiffness), strict=True)
+            if not (isinstance(c, Real) and c == 0)
+        ]
+        return sum(parts) if parts else None
+
+    @cached_property
+    def works(self) -> dict[Any, tuple[Any, Any, Derivatives]]:
+        """For each operator and load: a left and a right Function, and its work's derivatives."""
+        found, space = {}, self.unknowns.space
+        left, right = real_function(space), real_function(space)
+        items: list[Any] = [self.stiffness, self.mass, self.damping, *self.loads]
+        for item in filter(None, items):
+            form = item.form
+            work = ufl.replace(form, dict(zip(form.arguments(), (left, right), strict=False)))
+            found[item] = left, right, Derivatives(work)
+        return found
+
+    def work_slopes(
+        self, item: Any, parameters: Sequence[Any], left: Array, right: Array | None = None
+    ) -> dict[Any, Array]:
+        """The derivatives of leftᵀ · matrix · right, or of leftᵀ · load, for free vectors."""
+        if item is None or not self.works[item][2].holds(parameters):
+            return {}
+        *functions, derivatives = self.works[item]
+        for function, values in zip(functions, (left, right), strict=True):
+            if values is not None:
+                function.x.array[:] = self.unknowns.extend(values)
+        return derivatives(parameters)
+
+    def study(self, xi: Array | None) -> Decomposition:
+        for operator in (self.stiffness, self.mass):
+            try:
+                operator.admissible_shares(self.inputs, xi)
+            except NotSeparable:
+                continue  # each assembly is then checked instead
+        return Decomposition("no enclosure is known for a dynamic response", offers_reduction=False)

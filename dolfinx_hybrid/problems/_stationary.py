@@ -1,0 +1,123 @@
+"""What problems share that solve R(u; v) = 0 once, and differentiate by an adjoint solve."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._real import real_function
+from .._typing import Array
+from ..assembly.dirichlet import DirichletLifting
+from ..assembly.dofs import Unknowns
+from ..assembly.operators import columnwise, inputs_of, space_of
+from ..interfaces import Branches, Gradient, Problem, Traits, combined
+from ..outputs.functionals import Output, SpatialMaximum, outputs_of
+from ..parameters.base import Parameter
+from ..solvers.linear import Options
+from ..solvers.linear_system import Equations
+from ._blocks import Blocks
+
+
+class StationaryProblem(Problem):
+    """Outputs of a solution `u`. Collective.
+
+    Attributes:
+        equations: The derivative of the residual by the solution, at the last solve.
+        blocks: For block forms, the mixed space that stands in for theirs.
+    """
+
+    equations: Equations
+    blocks: Blocks | None = None
+
+    def __init__(
+        self,
+        forms: Sequence[Any],
+        u: Any,
+        bcs: Sequence[Any],
+        outputs: Mapping[str, Any] | None,
+        petsc_options: Mapping[str, Any] | None,
+    ):
+        self.u, self.unknowns = u, Unknowns(space_of(forms, u), bcs)
+        self.prescribed = DirichletLifting(bcs, self.unknowns)
+        self.outputs = {} if outputs is None or outputs == {} else outputs_of(outputs, u)
+        self.names = tuple(self.outputs)
+        held = [*forms, *self.prescribed.parameters, *(o.form for o in self.outputs.values())]
+        self.inputs = inputs_of(u.function_space.mesh, *held)
+        self.options = Options("dh_static_", petsc_options)
+        self._last: Array | None = None
+
+    def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
+        """The same arguments on one mixed space."""
+        self.blocks = blocks = Blocks(forms[0], u)
+        return blocks.u, blocks.conditions(bcs), blocks.outputs(outputs), *map(blocks.form, forms)
+
+    @abstractmethod
+    def _solution(self) -> Array:
+        """Solve at the parameters' present values, for a local array."""
+
+    @abstractmethod
+    def _residual(self, parameters: Sequence[Any]) -> Gradient:
+        """The derivatives of R(u; adjoint)."""
+
+    def solve(self) -> dict[str, float]:
+        """The outputs at the parameters' present values. The solution is left in `u`."""
+        self._last = None
+        self.u.x.array[:] = self._last = self._solution()
+        if self.blocks:
+            self.blocks.share_out()
+        self.solves += 1
+        self.options.warn_of_unused()
+        values = {name: output.value() for name, output in self.outputs.items()}
+        if bad := [name for name, value in values.items() if not np.isfinite(value)]:
+            raise ValueError(f"Output {bad[0]!r} is NaN or infinite. Check its expression.")
+        return values
+
+    def solution(self, name: str) -> Any:
+        """The solution of the last solve, put back into `u`."""
+        if self._last is None:
+            raise RuntimeError("There is no solution yet. Call solve() first.")
+        self.u.x.array[:] = self._last
+        return self.u
+
+    @cached_property
+    def _adjoint(self) -> Any:
+        return real_function(self.unknowns.space)
+
+    def adjoint(self, loads: Array) -> Array:
+        """Local solutions of the transposed equations, for this rank's part of some loads."""
+        return self.unknowns.extend(self.equations.solve(self.unknowns.restrict(loads), True))
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        self.solution(name)
+        self.outputs[name].aim(sense)
+        return self.total_derivative(self.outputs[name], parameters)
+
+    def traits(self, name: str) -> Traits:
+        output = self.outputs[name]
+        if not isinstance(output, SpatialMaximum):
+            return Traits()
+
+        def values() -> Array:
+            self.solution(name)
+            return output.branches()
+
+        def gradient(weights: Array, parameters: Sequence[Parameter]) -> Gradient:
+            self.solution(name)
+            output.weigh(weights)
+            return self.total_derivative(output, parameters)
+
+        return Traits(Branches(values, gradient))
+
+    def total_derivative(self, output: Output, parameters: Sequence[Any]) -> Gradient:
+        """The gradient of an `Output` at the last solve, through the solution too."""
+        load = output.load()
+        self._adjoint.x.array[:] = adjoint = self.adjoint(load[:, None])[:, 0]
+        parts = [(1, output.direct(parameters)), (-1, self._residual(parameters))]
+        if any(p in self.prescribed.parameters for p in parameters):
+            whole, owned = self.equations.operator.whole, self.unknowns.owned
+            load[:owned] -= columnwise(whole.multTranspose, whole, adjoint[:owned, None])[:, 0]
+            by_shape = load[None] @ self.prescribed.shapes()
+            parts.append((1, self.prescribed.gradient(by_shape, parameters)))
+        return combined(*parts)

@@ -1,0 +1,1 @@
+"""Evaluate samples to a tolerance, on a full or a reduced model."""

@@ -1,0 +1,100 @@
+"""A problem's outputs for any samples, on a checked reduced model wherever one serves."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from .._checks import positive
+from .._typing import Array
+from ..interfaces import Decomposition, Model, NotReducible, Problem
+from ..runtime.run import Run
+from .extremes import ExtremeFinder, Pinned, extreme_finder
+from .full_order import FullOrderModel
+from .greedy import Greedy
+from .validation import Checked, validated
+
+_FEW = 8  # checking a reduced model would cost as much as solving so many samples
+
+
+class Evaluator:
+    """Keeps one reduced model over many sets of samples, or says why it solves in full. Collective.
+
+    Attributes:
+        method: "reduced" or "full", as of the last checked call.
+        note: How that call was checked.
+    """
+
+    def __init__(self, problem: Problem, run: Run, tolerance: float, method: str = "auto"):
+        self.problem = problem
+        self.run = run
+        self.tolerance = positive(tolerance, "tolerance")
+        self.method = "full"
+        self.note = ""
+        self._wanted = method
+        self._greedy: Greedy | None = None
+        self._studied: tuple[Array, Decomposition] | None = None
+
+    def study(self, xi: Array) -> Decomposition:
+        """Examine the problem for these samples, which refuses faulty ones."""
+        if not self._studied or self._studied[0] is not xi:
+            self._studied = xi, self.problem.study(xi)
+        return self._studied[1]
+
+    def reduce(self, xi: Array) -> None:
+        """Start a reduced model, if there is none yet and one is worthwhile for these samples."""
+        decomposition = self.study(xi)
+        worthwhile = self._wanted == "auto" and decomposition.offers_reduction and len(xi) > _FEW
+        if self._greedy is None and (worthwhile or self._wanted == "reduced"):
+            with self._or_in_full(), self.run.stage("basis"):
+                self._greedy = Greedy(decomposition.reduce(self.tolerance), self.run, xi)
+
+    def search(self, xi: Array) -> ExtremeFinder:
+        """Find the worst cases from which these samples are to start."""
+        return extreme_finder(self.problem, self.study(xi), self.tolerance, self.run)
+
+    def check(self, xi: Array, finder: ExtremeFinder) -> Checked:
+        """Each sample's extremes, within the tolerance."""
+        self.reduce(xi)
+        full = FullOrderModel(self.problem, xi)
+        if self._greedy:
+            with self._or_in_full(), self.run.stage("checks"):
+                self._greedy.model.resample(xi)
+                found = validated(self._greedy, full, finder, xi, self.tolerance)
+                self.method = "reduced"
+                self.note = found.note
+                return found
+        extremes = finder.over(full, xi, self.run, "full solves")
+        return Checked(extremes, np.zeros(finder.outputs), self.note, full)
+
+    def model(self, xi: Array) -> Model:
+        """The model as it stands, for these samples, with no check."""
+        if self._greedy is None:
+            return FullOrderModel(self.problem, xi)
+        self._greedy.model.resample(xi)
+        return self._greedy.model
+
+    def explore(self, xi: Array, finder: ExtremeFinder) -> Array:
+        """Each sample's lower and upper values on that model."""
+        return finder.over(self.model(xi), xi, self.run, "exploring").values
+
+    def at(self, xi: Array, t: Array, checked: bool = True) -> Array:
+        """Each sample's outputs at one point of the intervals."""
+        finder = Pinned(self.problem, t)
+        return self.check(xi, finder).values[0] if checked else self.explore(xi, finder)[0]
+
+    @contextmanager
+    def _or_in_full(self) -> Iterator[None]:
+        """If the reduced model fails in the block, solve in full from then on, and say so."""
+        try:
+            yield
+        except NotReducible as error:
+            if self._wanted == "reduced":
+                raise ValueError(
+                    f"No reduced model serves here: {error}. Use method='auto' or 'full'."
+                ) from None
+            self._greedy = None
+            self._wanted = self.method = "full"
+            self.note = f"Every sample is solved in full, as no reduced model serves here: {error}."
+            warnings.warn(self.note, stacklevel=6)

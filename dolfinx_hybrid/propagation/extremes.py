@@ -1,0 +1,283 @@
+"""The least and greatest value of each output for each sample, on a full or a reduced model."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from .._parallel import everywhere, largest
+from .._typing import Array
+from ..interfaces import Decomposition, Model, Problem, ReducedModel
+from ..runtime.run import Record, Run
+from ..search.local import Goal, LocalOptima, ascend, goals, polish
+from ..search.multistart import Search
+from .full_order import FullOrderModel
+
+_COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
+_STARTS = 3  # the nominal hills from which a sample's search starts
+_SAME_POINT = 1e-3
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """What a search found, with one row for each sample.
+
+    Attributes:
+        values: The lower and the upper ones, of shape (2, samples, outputs).
+        error_indicator: See `ReducedModel.solve`.
+        unconverged: How many searches ended on their iteration limit.
+    """
+
+    values: Array
+    error_indicator: Array
+    unconverged: Array
+
+
+class ExtremeFinder:
+    """Finds the extremes of samples that all have their worst cases at the same two `ends`.
+
+    Attributes:
+        goals: The extremes that are wanted.
+        candidates: The distinct `t` at which every sample is evaluated.
+        exact: Whether the candidates are known to be the worst cases of every sample.
+        monotone: Whether that rests on a proof for the samples that were studied.
+        unsearched: The goals for which a reduced model keeps to the candidates, unproven.
+    """
+
+    exact = True
+
+    def __init__(self, problem: Problem, ends: Sequence[Array]):
+        self._inputs = problem.inputs
+        self.outputs = len(problem.names)
+        self.goals = goals(self.outputs)
+        self.monotone = bool(ends) and self._inputs.interval_count > 0
+        self.candidates: list[Array] = []
+        self.unsearched: frozenset[Goal] = frozenset()
+        self._starts = {goal: [self.add(ends[goal.sense > 0])] for goal in self.goals if ends}
+
+    def add(self, t: Array) -> int:
+        """Try every sample at this point too. Give its place among the candidates."""
+        for place, known in enumerate(self.candidates):
+            if everywhere(self._inputs.comm, np.abs(known - t) < _SAME_POINT):
+                return place
+        self.candidates.append(t)
+        return len(self.candidates) - 1
+
+    def only(self, goal: Goal) -> Self:
+        """The finder of one extreme. The other end repeats it."""
+        one = copy(self)
+        one.goals = [goal]
+        one.unsearched = self.unsearched & {goal}
+        return one
+
+    @property
+    def searches(self) -> bool:
+        """Whether any goal needs a search in each sample of a reduced model."""
+        return not self.exact and len(self.unsearched) < len(self.goals)
+
+    def nominal(self, goal: Goal) -> Array:
+        """The nominal model's worst `t` for a goal."""
+        return self.candidates[self._starts[goal][0]]
+
+    def served(self, goals: Sequence[Goal]) -> Array:
+        """For the worst case of each goal, a mask of the outputs whose worst case it is."""
+        return np.array([self.exact | (np.arange(self.outputs) == goal.output) for goal in goals])
+
+    def label(self) -> str:
+        """What this finder does to a sample, in words that ignore the partition."""
+        return str([(goal.output, goal.sense, goal in self.unsearched) for goal in self.goals])
+
+    def over(self, model: Model, xi: Array, run: Run, label: str) -> Extremes:
+        """The extremes of all the samples, as a piece of the run's work."""
+
+        def work(rows: Array) -> Array:
+            found = self._extremes(model, rows)
+            return np.column_stack([*found.values, found.error_indicator, found.unconverged])
+
+        run = run.scope(self.label())
+        on_basis = isinstance(model, ReducedModel)
+        if isinstance(model, ReducedModel):  # another basis gives other values
+            run = run.scope(str(model.basis.size))
+        with run.stage("sampling"):
+            table = run.map(label, work, xi, 2 * self.outputs + 2, self._batch(model), on_basis)
+        return Extremes(np.array(np.hsplit(table[:, :-2], 2)), *table[:, -2:].T)
+
+    def _batch(self, model: Model) -> int:
+        """How many samples to search at once, so that they fit in memory."""
+        if not model.batched:
+            return 1
+        size = largest(self._inputs.comm, self._inputs.widest) if self.searches else 0
+        return max(1, 2**22 // max(size, 2**13 if model.reduced else 2**8))
+
+    def _extremes(self, model: Model, rows: Array) -> Extremes:
+        watched = _Watched(model, rows)
+        table = self._table(watched, rows)
+        found = np.full((2, len(rows), self.outputs), np.nan)
+        unconverged = np.zeros(len(rows))
+        for goal in self.goals:
+            values, converged = self._extreme(watched, rows, goal, table)
+            found[int(goal.sense > 0), :, goal.output] = values
+            unconverged += np.logical_not(converged)
+        # An end that was not asked for repeats the other, and ends may cross by round-off.
+        ends = np.array([np.fmin(*found), np.fmax(*found)])
+        return Extremes(ends, watched.error_indicator, unconverged)
+
+    def _table(self, model: Model, rows: Array) -> Array:
+        """The outputs at every candidate, or NaN at a proven one that no goal needs."""
+        needed = {self._starts[goal][0] for goal in self.goals}
+        table = np.full((len(self.candidates), len(rows), self.outputs), np.nan)
+        for k in sorted(needed) if self.exact else range(len(table)):
+            table[k] = model.evaluate(rows, self.candidates[k][None])[0]
+        return table
+
+    def _extreme(
+        self, model: Model, rows: Array, goal: Goal, table: Array
+    ) -> tuple[Array, Array | bool]:
+        """Each sample's value for a goal, and whether its search converged."""
+        return table[self._starts[goal][0], :, goal.output], True
+
+    def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
+        """Each sample's worst `t` for a goal."""
+        return np.tile(self.nominal(goal), (len(rows), 1))
+
+    def confirmed(self, full: Model, row: Array, t: Array, goal: Goal) -> Array:
+        """One sample's outputs on the full model: at `t`, and where any search from there ends."""
+        return full.evaluate(row, t)[0]
+
+    def forgone(self, model: Model, rows: Array, goal: Goal) -> float | None:
+        """The share of the width that a search would add in these samples. None if too much."""
+        return 0.0
+
+
+class Pinned(ExtremeFinder):
+    """Takes every sample at one point `t`."""
+
+    def __init__(self, problem: Problem, t: Array):
+        super().__init__(problem, [t, t])
+        self.monotone = False
+
+    def label(self) -> str:
+        first, second = self._inputs.sum(self.candidates[0] * self._inputs.scattered(2))
+        return f"{super().label()} at {first:.10g}, {second:.10g}"
+
+
+class Searching(ExtremeFinder):
+    """Searches in each sample, from the worst cases of the nominal model."""
+
+    exact = False
+
+    def __init__(self, problem: Problem, tolerance: float, run: Run):
+        super().__init__(problem, [])
+        inputs = self._inputs
+        self._tolerance = tolerance
+        self._accuracy = 0.0, tolerance / 20
+        self._branches = [problem.traits(name).branches for name in problem.names]
+        if inputs.interval_count > _COSTLY:
+            self.unsearched = frozenset(g for g in self.goals if not self._branches[g.output])
+        search = partial(self._nominal_search, problem)
+        starts, vectors = run.once("search", search, lambda: inputs.places()[inputs.counted])
+        parts = np.zeros((vectors.shape[1], inputs.interval_size))
+        parts[:, inputs.counted] = vectors.T
+        self.candidates = list(inputs.accumulate(parts))
+        for goal, own in zip(self.goals, starts.reshape(-1, _STARTS).astype(int), strict=True):
+            self._starts[goal] = own[own >= 0].tolist()
+        self._middle = self.add(inputs.midpoint) if any(self._branches) else 0
+
+    def _nominal_search(self, problem: Problem) -> Record:
+        """The places of each goal's hills among the candidates, padded by −1, and those."""
+        search = Search(FullOrderModel(problem, None))
+        starts = np.full((len(self.goals), _STARTS), -1)
+        for own, goal in zip(starts, self.goals, strict=True):
+            places = [self.add(optimum.t[0]) for optimum in search.peaks(goal)[:_STARTS]]
+            own[: len(places)] = places
+        for t in search.scanned:  # in a sample, another hill than the nominal one may be highest
+            self.add(t)
+        return starts.ravel(), np.transpose(self.candidates)[self._inputs.counted]
+
+    def _extreme(
+        self, model: Model, rows: Array, goal: Goal, table: Array
+    ) -> tuple[Array, Array | bool]:
+        if model.reduced and goal in self.unsearched:
+            return goal.sense * np.max(goal.sense * table[..., goal.output], axis=0), True
+        best = self._best(model, rows, goal, table)
+        return goal.sense * best.objective, best.settled
+
+    def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
+        table = self._table(model, rows)
+        if model.reduced and goal in self.unsearched:
+            places = np.argmax(goal.sense * table[..., goal.output], axis=0)
+            return np.array(self.candidates)[places]
+        return self._best(model, rows, goal, table).t
+
+    def confirmed(self, full: Model, row: Array, t: Array, goal: Goal) -> Array:
+        points = [t]
+        if not (goal.along(self._branches[goal.output]) < 0 or goal in self.unsearched):
+            points.append(ascend(full, self._inputs, row, t, goal, self._accuracy).t)
+        return np.vstack([full.evaluate(row, point)[0] for point in points])
+
+    def forgone(self, model: Model, rows: Array, goal: Goal) -> float | None:
+        inputs = self._inputs
+        t = self.worst(model, rows, goal)
+        values, gradient = model.evaluate(rows, t, goal.output, goal.sense)
+        gradient *= goal.sense
+        gains = inputs.sum(gradient * ((gradient > 0) - t))
+        widths = inputs.sum(np.abs(gradient))
+        allowed = self._tolerance * np.maximum(np.abs(values[:, goal.output]), 10 * widths)
+        # A scalar interval that changes ends in a rare sample would gain much there.
+        scalars = gradient[:, inputs.scalar] * (t[:, inputs.scalar] - 0.5)
+        if np.all(gains <= allowed) and np.all(scalars.mean(axis=0) >= 4 * scalars.std(axis=0)):
+            return np.max(gains / (widths + 1e-300))
+        return None
+
+    def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
+        """Ascend from each sample's best candidate, and from the goal's other nominal hills."""
+        first = np.argmax(goal.sense * table[..., goal.output], axis=0)
+        best = self._ascend(model, rows, np.array([self.candidates[i] for i in first]), goal)
+        places = self._starts[goal] if len(self._starts[goal]) > 1 else []
+        if goal.along(self._branches[goal.output]) > 0:  # a sample has its peak where it likes
+            places = [*places, self._middle]
+        for place in places:
+            if len(others := np.flatnonzero(first != place)):
+                found = self._ascend(model, rows[others], self.candidates[place], goal)
+                wins = found.objective > best.objective[others]
+                for key in ("t", "objective", "settled"):
+                    getattr(best, key)[others[wins]] = getattr(found, key)[wins]
+        return best
+
+    def _ascend(self, model: Model, rows: Array, start: Array, goal: Goal) -> LocalOptima:
+        found = ascend(model, self._inputs, rows, start, goal, self._accuracy)
+        if model.batched or self._branches[goal.output]:
+            return found
+        return polish(model, self._inputs, rows, found, goal)
+
+
+def extreme_finder(
+    problem: Problem, known: Decomposition, tolerance: float, run: Run
+) -> ExtremeFinder:
+    """Take the worst cases that are proven, or else search the nominal model for them."""
+    inputs = problem.inputs
+    ends = known.extremes() if inputs.interval_count else [inputs.midpoint] * 2
+    return ExtremeFinder(problem, ends) if ends else Searching(problem, tolerance, run)
+
+
+class _Watched(Model):
+    """Passes evaluations of some ascending rows on, and keeps their greatest error indicators."""
+
+    def __init__(self, model: Model, rows: Array):
+        self._model = model
+        self._rows = rows
+        self.batched = model.batched
+        self.reduced = model.reduced
+        self.error_indicator = np.full(len(rows), -np.inf)
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        if not isinstance(self._model, ReducedModel):
+            return self._model.evaluate(rows, t, output, sense)
+        values, gradient, indicator = self._model.solve(rows, t, output, sense)
+        np.maximum.at(self.error_indicator, self._rows.searchsorted(rows), indicator)
+        return values, gradient

@@ -1,0 +1,1 @@
+"""Project a problem's equations on a small basis."""

@@ -1,0 +1,1 @@
+"""Share, time and resume the work of an analysis."""

@@ -1,0 +1,1 @@
+"""Optimise over the box of the intervals."""

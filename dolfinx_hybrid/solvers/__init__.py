@@ -1,0 +1,1 @@
+"""Solve assembled systems."""

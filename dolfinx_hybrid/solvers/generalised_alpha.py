@@ -1,0 +1,98 @@
+"""The generalised-α method for M ü + C u̇ + K u = f, and its adjoint.
+
+It is written as a first-order system, in the displacement d, the velocity v, the rate e of d, and
+the inertia force p. So it needs no initial acceleration, and unknowns may have no mass. With a
+spectral radius of 1 it is Newmark's average acceleration.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._typing import Array
+from .linear import LinearSolver, Options
+
+
+class Stepper:
+    """Steps this rank's free rows, with one factorisation for each `update`. Collective."""
+
+    def __init__(self, step: float, radius: float, options: Options):
+        self.h, self._options = step, options
+        self.am, self.af = (3 - radius) / (2 + 2 * radius), 1 / (1 + radius)
+        self.gamma = 0.5 + self.am - self.af
+        self._kappa = step * self.gamma * self.af / self.am
+        self._solver: Any = None
+
+    def update(self, K: Any, C: Any, M: Any) -> None:
+        """Use these matrices. C may be None."""
+        self._matrices = {"K": K, "C": C, "M": M}
+        A = K.copy()
+        A.scale(self.af * self._kappa)
+        A.axpy(self.am / (self.gamma * self.h), M)
+        if C is not None:
+            A.axpy(self.af, C)
+        if self._solver is None:
+            self._solver = LinearSolver(A, self._options, "lu")
+            self._x, self._y = A.createVecs()
+        else:
+            A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            A.destroy()
+
+    def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
+        self._x.array = x
+        operation(self._x, self._y)
+        return self._y.array_r.real.copy()
+
+    def times(self, name: str, x: Array, transpose: bool = False) -> Array:
+        """One of the matrices "K", "C" and "M" times a vector."""
+        if (matrix := self._matrices[name]) is None:
+            return np.zeros_like(x)
+        return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
+
+    def _solve(self, x: Array, transpose: bool = False) -> Array:
+        ksp = self._solver.ksp
+        found = self._apply(ksp.solveTranspose if transpose else ksp.solve, x)
+        self._solver.require_converged()
+        return found
+
+    def forward(
+        self, d: Array, v: Array, load: Callable[[float], Array], steps: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """The displacement and velocity at the start and after each step."""
+        h, am, af, gamma = self.h, self.am, self.af, self.gamma
+        e, p = v, load(0.0) - self.times("C", v) - self.times("K", d)
+        yield d, v
+        for n in range(steps):
+            rate = (v - (1 - am) * e) / am
+            move = h * (gamma * rate + (1 - gamma) * e)
+            forces = self.times("C", v) + self.times("K", d + af * move) + (1 - am / gamma) * p
+            w = self._solve(load((n + af) * h) - forces)
+            p = (self.times("M", w) / h - (1 - gamma) * p) / gamma
+            d, v, e = d + move + self._kappa * w, v + w, rate + af / am * w
+            yield d, v
+
+    def backward(
+        self, source: Callable[[int], Array], last: int, visit: Callable[[int, Array, Array], None]
+    ) -> tuple[Array, Array]:
+        """The derivatives by the initial d and v of Σ source(n) · d_n, up to the step `last`.
+
+        `visit(n, z, y)` gets the multipliers of the step from n: z of f − C v − K d, and y of M Δv.
+        Those of the start come last, with n = −1.
+        """
+        h, am, af, gamma = self.h, self.am, self.af, self.gamma
+        D = source(last)
+        V = E = P = np.zeros_like(D)
+        for n in reversed(range(last)):
+            pull = self._kappa * D + V + af / am * E + self.times("M", P, True) / (gamma * h)
+            z = self._solve(pull, True)
+            visit(n, z, (P - am * z) / (gamma * h))
+            Kz = self.times("K", z, True)
+            move = D - af * Kz
+            rate = E + h * gamma * move
+            D, V = D - Kz + source(n), V - self.times("C", z, True) + rate / am
+            E = h * (1 - gamma) * move - (1 - am) / am * rate
+            P = (1 - 1 / gamma) * P - (1 - am / gamma) * z
+        visit(-1, P, np.zeros_like(P))
+        return D - self.times("K", P, True), V + E - self.times("C", P, True)

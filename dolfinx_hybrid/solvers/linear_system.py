@@ -1,0 +1,109 @@
+"""A linear system whose matrix may change: factorised only when it does, and checked."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._parallel import total
+from .._typing import Array
+from ..assembly.operators import Operator, diagonal, multiply
+from . import multigrid
+from .linear import LinearSolver, Options, is_direct
+
+_SINGULAR = (
+    "The {} is singular, or too nearly so to be solved: the model is a mechanism or lacks a "
+    "support. Check the Dirichlet conditions, the bracing, and that no stiffness reaches zero. "
+    "The pressure of an enclosed flow needs one fixed value."
+)
+
+
+class Equations:
+    """Solves with an operator's matrix on the free unknowns. Collective.
+
+    Attributes:
+        symmetric: Whether every matrix so far was.
+        factorisations: How many matrices have been set up.
+    """
+
+    def __init__(self, operator: Operator, options: Options):
+        self.operator, self.options = operator, options
+        self.symmetric, self.factorisations = True, 0
+        self.solver: Any = None
+        self._regular, self._iterates = False, operator.unknowns.large
+
+    def update(self) -> None:
+        """Assemble the matrix at the parameters' present values."""
+        matrix = self.operator.assemble()
+        if self.solver and matrix.equal(self.solver.matrix):
+            return
+        if self.symmetric and not self.operator.is_symmetric():
+            self.symmetric, self.solver = False, None
+        if self.solver:
+            matrix.copy(self.solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.solver = self.frozen()
+        self.factorisations += 1
+        size = np.abs(diagonal(matrix))
+        self._scale = np.sqrt(np.where(size > 0, size, 1))[:, None]
+
+    def frozen(self) -> LinearSolver:
+        """A solver of its own for the present matrix."""
+        if self._iterates:
+            self._offer_multigrid()
+        kind = "cholesky" if self.symmetric else "lu"
+        return LinearSolver(self.operator.matrix.copy(), self.options, kind)
+
+    def _offer_multigrid(self) -> None:
+        operator, options = self.operator, self.options
+        options.rigid_motions = options.rigid_motions or multigrid.rigid_motions(operator.unknowns)
+        if not options.chooses("pc_type", "pc_factor_mat_solver_type"):
+            options.defaults = multigrid.linear_options()
+            options.defaults["ksp_type"] = "cg" if self.symmetric else "gmres"
+        # An iterative solver would pass over a missing support, under a load that is in balance.
+        if self.symmetric and multigrid.unresisted(operator.matrix, options.rigid_motions).shape[1]:
+            raise ValueError(_SINGULAR.format(operator.label))
+
+    def solve(self, loads: Array, transpose: bool = False) -> Array:
+        """The solution for each column of this rank's free rows."""
+        if not self.operator.unknowns.count:
+            return loads
+        direct = is_direct(self.solver.ksp)
+        try:
+            solution = self.solver.solve(loads, transpose and not self.symmetric)
+            if direct and not (self._regular and (transpose or self._balances(solution, loads))):
+                self._regular = False
+                self._require_regular()
+        except (RuntimeError, PETSc.Error) as error:
+            singular = _SINGULAR.format(self.operator.label)
+            if direct:
+                raise ValueError(singular) from error
+            if not self.options.defaults:
+                raise RuntimeError(f"{error} Or else: {singular}") from error
+            multigrid.give_up(self.operator.unknowns, self.options, error)
+            self._iterates = False
+            self.solver = self.frozen()
+            return self.solve(loads, transpose)
+        return solution
+
+    def _norms(self, *arrays: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return total(self.operator.unknowns.comm, [np.sum(x**2) for x in arrays]) ** 0.5
+
+    def _balances(self, solution: Array, loads: Array) -> bool:
+        residual = loads - multiply(self.solver.matrix, solution)
+        left, right = self._norms(residual / self._scale, loads / self._scale)
+        return bool(left <= 1e-4 * right)
+
+    def _require_regular(self) -> None:
+        """Round-off hides a zero pivot. But then refining a solution changes it altogether."""
+        unknowns, scale = self.operator.unknowns, self._scale
+        loads = unknowns.probes()[unknowns.free] * scale
+        first = self.solver.solve(loads)
+        change = self.solver.solve(loads - multiply(self.solver.matrix, first))
+        again = self.solver.solve(first * scale**2)
+        size, moved, grown = self._norms(first * scale, change * scale, again * scale)
+        scaled = self._norms(diagonal(self.solver.matrix) == 0)[0] == 0
+        if not (moved <= 0.02 * size and (grown <= 2e15 * size or not scaled)):
+            raise RuntimeError("A solution is all round-off.")
+        self._regular = True
