@@ -4,10 +4,10 @@ Importing this module loads none of them.
 """
 
 import re
-import warnings
 from functools import cache
 from typing import Any
 
+from ._caller import warn
 from ._typing import Array
 
 TESTED = ((0, 10), (0, 11))
@@ -38,10 +38,9 @@ def require_dolfinx() -> None:
             f"This DOLFINx is in single precision, and bounds need double. {HOW_TO_INSTALL}"
         )
     if version not in TESTED and MPI.COMM_WORLD.rank == 0:
-        warnings.warn(
+        warn(
             f"dolfinx_hybrid is untested on DOLFINx {found}: it is tested on {tested}. Check it "
-            "with `python -m dolfinx_hybrid`.",
-            stacklevel=3,
+            "with `python -m dolfinx_hybrid`."
         )
 
 

@@ -48,15 +48,34 @@ class Traits:
     Attributes:
         branches: Those of a maximum, such as a peak stress.
         multimodal: Whether it has narrow hills, which a survey of a few points would miss.
+        levels_off: Whether it may be flat over wide ranges, as a flag or a clipped value is.
     """
 
     branches: Branches | None = None
     multimodal: bool = False
+    levels_off: bool = False
 
     @staticmethod
     def of_blend(parts: "Sequence[Traits]") -> "Traits":
         """Those of a statistic, a regression or any other blend of these outputs."""
-        return Traits(multimodal=any(part.multimodal for part in parts))
+        return Traits(
+            multimodal=any(part.multimodal for part in parts),
+            levels_off=any(part.levels_off for part in parts),
+        )
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A note for every result of an analysis.
+
+    Attributes:
+        warns: Whether it is a warning too.
+        voids_proofs: Whether no range may then be called exact or proven.
+    """
+
+    text: str
+    warns: bool = True
+    voids_proofs: bool = False
 
 
 class Model(ABC):
@@ -316,6 +335,18 @@ class Problem(ABC):
     def describe(self) -> list[str]:
         """What a reader of sampled results should know about this problem."""
         return list(filter(None, (p.describe() for p in self.inputs.parameters)))
+
+    def cautions_before(self) -> list[Caution]:
+        """What is amiss with the model, as an analysis starts."""
+        return []
+
+    def cautions_after(self) -> list[Caution]:
+        """What its solves have shown since."""
+        return []
+
+    def solver_error(self, name: str) -> float:
+        """The greatest error of an output that was measured in those solves."""
+        return 0.0
 
     def reset(self) -> None:
         """Put the parameters' nominal values back."""

@@ -60,14 +60,15 @@ from dolfinx_hybrid._compat import require_dolfinx; require_dolfinx()"
 from_site() {
     local python=$1 site beside mpirun
     echo "Building $folder on the DOLFINx of $python"
-    step "$python" -m venv --without-pip "$folder"
+    "$python" -m venv "$folder" &>/dev/null || step "$python" -m venv --clear --without-pip "$folder"
     # Unlike --system-site-packages, this also reaches a DOLFINx in another virtual environment.
     site=$("$folder/bin/python" -c "import site; print(site.getsitepackages()[0])")
     "$python" -c "
 import sys
 for path in filter(None, sys.path):
-    print(f'import site; site.addsitedir({path!r})')" > "$site/site-dolfinx.pth"
-    "$folder/bin/python" -c "import pip" 2>/dev/null || step "$folder/bin/python" -m ensurepip
+    if path not in $("$folder/bin/python" -I -c 'import sys; print(sys.path)'):  # the standard library
+        print(f'import site; site.addsitedir({path!r})')" > "$scratch/site-dolfinx.pth"
+    mv "$scratch/site-dolfinx.pth" "$site"
     beside=$("$python" -c "import sysconfig; print(sysconfig.get_path('scripts'))")
     add_to_path "$beside"
     mpirun=$(PATH="$beside:$PATH" type -P mpirun mpiexec | head -n 1 || true)
@@ -145,7 +146,7 @@ if [ -e "$unfinished" ] || ! "$folder/bin/python" -c "import sys; $has_dolfinx" 
 fi
 
 if grep -qs binary "$folder/kind"; then extras=binary${extras:+,$extras}; fi
-echo "Installing dolfinx-hybrid${extras:+[$extras]}"
+echo "Installing dolfinx-hybrid${extras:+[$extras]}, which takes a minute or so"
 # An interrupted pip can leave half a package that passes for a whole one, so the mark covers it too.
 if [ -f "$folder/kind" ]; then touch "$unfinished"; fi
 step "$folder/bin/python" -m pip install --no-compile --editable ".${extras:+[$extras]}"

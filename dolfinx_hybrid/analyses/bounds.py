@@ -1,5 +1,7 @@
 """The range of each output over the intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._checks import one_of
@@ -46,14 +48,27 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
         if isinstance(problem, Approximation):
             outputs, notes = _solved_again(problem, outputs, worst)
             notes += problem.describe()
+        outputs = {name: _widened(x, problem.solver_error(name)) for name, x in outputs.items()}
+    if not run.proofs_hold:
+        outputs = {name: replace(bound, outer=None) for name, bound in outputs.items()}
+        notes = ["Attained, with no proof: the true range may be wider."]
+    elif extremes and not all(bound.exact for bound in outputs.values()):
+        notes = [
+            "Every output is proven monotone in every interval. Outer adds the solver's error."
+        ]
     return Bounds(
         outputs=outputs,
         method=method,
-        solves=run.solves,
-        notes=tuple(notes),
-        timings=run.timings,
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
+        **run.facts(notes, inputs.with_intervals),
     )
+
+
+def _widened(bound: Bound, error: float) -> Bound:
+    """Take a solver error into the enclosure, unless it is too small to show in the table."""
+    if bound.outer is None or error <= _SOLVER_ERROR * max(map(abs, bound)):
+        return bound
+    return replace(bound, outer=Interval(bound.outer.lower - error, bound.outer.upper + error))
 
 
 def _by_series(problem: Problem) -> Bounds:
@@ -63,12 +78,11 @@ def _by_series(problem: Problem) -> Bounds:
                 "method='irse' is for a RandomVibrationProblem. Use the default method."
             )
         ends = problem.explicit_bounds()
+    note = "Estimated by a truncated series, which does not enclose the true range."
     return Bounds(
         outputs={k: Bound(float(a), float(b), None, estimated=True) for k, (a, b) in ends.items()},
         method="irse",
-        solves=run.solves,
-        notes=("Estimated by a truncated series, which does not enclose the true range.",),
-        timings=run.timings,
+        **run.facts([note], problem.inputs.with_intervals),
     )
 
 
@@ -108,7 +122,13 @@ def _searched(model: FullOrderModel, decomposition: Decomposition) -> Found:
     for output, name in enumerate(names):
         down, up = Goal(output, -1), Goal(output, 1)
         attained = Interval(0.0 - search.records[down][0], search.records[up][0])
-        outer = _outer(name, attained, proven[down], proven[up], decomposition.noise.get(name, 0.0))
+        outer = _outer(
+            name,
+            attained,
+            proven[down],
+            proven[up],
+            decomposition.noise.get(name, 0.0) + 3 * model.problem.solver_error(name),
+        )
         outputs[name] = Bound(attained.lower, attained.upper, outer, settled[down] and settled[up])
     return outputs, {goal: t for goal, (_, t) in search.records.items()}
 

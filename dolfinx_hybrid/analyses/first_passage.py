@@ -65,9 +65,7 @@ def first_passage(
         notes.append("Random parameters are at their means.")
     return FirstPassage(
         method="irse" if method == "irse" else "search",
-        solves=run.solves,
-        notes=tuple(notes),
-        timings=run.timings,
+        **run.facts(notes, inputs.with_intervals),
         name=name,
         barrier=float(barrier),
         crossings=rule,

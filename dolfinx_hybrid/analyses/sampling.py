@@ -1,11 +1,13 @@
 """Hybrid sampling (X-UISS): the range over the intervals for each random sample."""
 
+from itertools import compress
+
 import numpy as np
 
 from .._checks import one_of, positive, whole_number
 from .._parallel import require_memory
 from .._typing import Array
-from ..interfaces import Approximation, Problem
+from ..interfaces import Approximation, Caution, Problem
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder
 from ..propagation.sampling_rules import standard_normal
@@ -14,8 +16,11 @@ from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
 from ..runtime.ensemble import Ensemble
 from ..runtime.lifecycle import analysing
+from ..runtime.run import Run
 from ..search.local import Goal, goals
 from .worst_cases import Finder, WorstCases
+
+_POOR_TAILS = 0.1  # the share of the range by which a surrogate may miss its extreme samples
 
 
 def sample(
@@ -61,9 +66,9 @@ def sample(
             return xi[row], finder.worst(checked.model, np.array([row]), goal)[0]
 
         values = np.broadcast_to(checked.values, (2, samples, len(problem.names)))
-        notes = [_meaning(problem, finder, checked), checked.note, *problem.describe()]
+        notes = [checked.note, _unscattered(problem, values), *problem.describe()]
         if isinstance(problem, Approximation):
-            notes.append(_solved_again(problem, values, worst_case))
+            run.heed([_solved_again(problem, values, worst_case)])
     return Samples(
         outputs={
             name: PBox(
@@ -72,13 +77,11 @@ def sample(
             for k, name in enumerate(problem.names)
         },
         method=evaluator.method,
-        solves=run.solves,
-        notes=tuple(filter(None, notes)),
         cases=WorstCases(problem, worst_case),
         samples=samples,
         seed=seed,
-        timings=run.timings,
         rule=rule,
+        **run.facts([_meaning(run, finder, checked), *notes]),
     )
 
 
@@ -94,17 +97,28 @@ def _draw(problem: Problem, samples: int, seed: int, rule: str) -> Array:
     return standard_normal(samples if size else 1, size, seed, rule)
 
 
-def _meaning(problem: Problem, finder: ExtremeFinder, checked: Checked) -> str | None:
-    if not problem.inputs.interval_count:
+def _meaning(run: Run, finder: ExtremeFinder, checked: Checked) -> str | None:
+    if not run.problem.inputs.interval_count:
         return None
-    if finder.exact:
+    if finder.exact and run.proofs_hold:
         return "Each sample's range is exact: the outputs are proven monotone in the intervals."
     count = int(checked.extremes.unconverged.sum())
     limit = f" {count} searches ended on their iteration limit." * bool(count)
     return f"Each sample's range is attained by a search, and not proven to be all of it.{limit}"
 
 
-def _solved_again(problem: Approximation, values: Array, worst_case: Finder) -> str:
+def _unscattered(problem: Problem, values: Array) -> str | None:
+    count = values.shape[1]
+    level = list(compress(problem.names, np.ptp(values, axis=1).max(axis=0) == 0))
+    if not (level and problem.inputs.random_size and count > 3):
+        return None
+    return (
+        f"No sample of {', '.join(level)} differs from the others, so a standard error of 0 says "
+        f"nothing of values with a probability below about {3 / count:.1g}."
+    )
+
+
+def _solved_again(problem: Approximation, values: Array, worst_case: Finder) -> Caution:
     """Check a surrogate's extreme samples on the model."""
     miss = 0.0
     for goal in goals(values.shape[-1]):
@@ -112,6 +126,7 @@ def _solved_again(problem: Approximation, values: Array, worst_case: Finder) -> 
         index = int(np.argmax(goal.sense * own))
         exact = list(problem.verify(*worst_case(goal, index)).values())[goal.output]
         miss = max(miss, abs(own[index] - exact) / (np.ptp(values[..., goal.output]) or 1.0))
-    return (
+    text = (
         f"Solved again on the model, the extreme samples differ by up to {miss:.1%} of the range."
     )
+    return Caution(text, warns=miss > _POOR_TAILS)

@@ -15,7 +15,7 @@ from ..propagation.sampling_rules import standard_normal
 from ..results.files import PathLike
 from ..results.sensitivity import Sensitivities, Sensitivity
 from ..runtime.ensemble import Ensemble
-from ..runtime.lifecycle import analysing
+from ..runtime.lifecycle import analysing, revisiting
 from ..search.local import Goal
 
 _WIDTH_SAMPLES = 32
@@ -64,12 +64,10 @@ def sensitivity(
     return Sensitivities(
         outputs=outputs,
         method=evaluator.method,
-        solves=run.solves,
-        notes=tuple(filter(None, (note, evaluator.note, *problem.describe()))),
         cases=_Maps(problem, finder),
         samples=samples,
         seed=seed,
-        timings=run.timings,
+        **run.facts([note, evaluator.note, *problem.describe()]),
     )
 
 
@@ -149,7 +147,7 @@ class _Maps:
         fields = [p for p in inputs.with_intervals if p.cellwise]
         if not fields or self._finder is None:
             raise ValueError("There is no map, since no field has an interval in each cell.")
-        with analysing(problem):
+        with revisiting(problem):
             model = FullOrderModel(problem, None)
             for k, name in enumerate(problem.names):
                 ends = [self._finder.nominal(Goal(k, sense))[None] for sense in (-1, 1)]

@@ -12,7 +12,7 @@ from ..propagation.evaluator import Evaluator
 from ..propagation.sampling_rules import standard_normal
 from ..results.files import PathLike
 from ..results.moments import Distributions, Envelope
-from ..runtime.lifecycle import analysing
+from ..runtime.lifecycle import analysing, revisiting
 from ..search.local import Goal
 
 Finder = Callable[[Goal, int], tuple[Array | None, Array]]
@@ -27,16 +27,16 @@ class WorstCases:
     def realize(self, name: str, side: str, index: int | None) -> None:
         """Set the parameters to a worst case."""
         goal = Goal(self._problem.names.index(name), 1 if side == "upper" else -1)
-        with analysing(self._problem):
+        with revisiting(self._problem):
             point = self._find(goal, index or 0)
-        self._problem.inputs.set(*point)
+        self._problem.inputs.realize(*point)
 
     def write(self, path: PathLike, cases: list[tuple[str, str, int | None]]) -> None:
         """Write the parameter fields and the solution of each case."""
         from .. import paraview  # a problem without a mesh needs no DOLFINx
 
         problem, functions = self._problem, []
-        with analysing(problem):
+        with revisiting(problem):
             for name, side, index in cases:
                 self.realize(name, side, index)
                 problem.solve()
@@ -54,7 +54,7 @@ class CriticalCases:
 
     def realize(self, name: str, case: tuple[str, str]) -> None:
         """Set the intervals to one of them, and the random inputs to their means."""
-        self._problem.inputs.set(None, self._points[name][case])
+        self._problem.inputs.realize(None, self._points[name][case])
 
     def identify(self, samples: int, seed: int) -> Distributions:
         """Sample each output at its distinct critical values, and between those of its mean."""
@@ -84,8 +84,6 @@ class CriticalCases:
         return Distributions(
             outputs=outputs,
             method=evaluator.method,
-            solves=run.solves,
-            notes=tuple(filter(None, (note, evaluator.note))),
             seed=seed,
-            timings=run.timings,
+            **run.facts([note, evaluator.note]),
         )

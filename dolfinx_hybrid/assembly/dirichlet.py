@@ -9,8 +9,13 @@ from .._compat import core
 from .._real import real_part
 from .._typing import Array
 from ..interfaces import Gradient
+from ..parameters.escapes import variable_of
 from ..parameters.inputs import Inputs
-from ..parameters.variables import variable_of
+
+
+def listed(bcs: Any) -> list[Any]:
+    """Conditions in a list of their own, which can be gone through more than once."""
+    return [] if bcs is None else [bcs] if hasattr(bcs, "dof_indices") else list(bcs)
 
 
 class DirichletLifting:

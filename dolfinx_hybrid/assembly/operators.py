@@ -233,6 +233,6 @@ def _checked(
     with np.errstate(all="ignore"):
         found = sum(np.sum(term.theta(inputs, None, t) * term.energies(*probes)) for term in terms)
         gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
-    if abs(gap) > 1e-9 * np.sqrt(scale):
+    if abs(gap) > 1e-9 * np.sqrt(scale) or (np.isnan(gap) and np.isfinite(scale)):
         raise NotSeparable("its cells' shares do not add up to the whole")
     return terms

@@ -28,7 +28,7 @@ from ..forms.interval_arithmetic import IntervalArray
 from ..forms.terms import Term, range_of
 from ..reduction.linear import LinearModel
 from ..solvers.eigen import Eigensolver
-from ..solvers.linear import Options
+from ..solvers.options import Options
 from .vertices import NoProof, Vertices, moving, without
 
 _MOST_ROWS = 400  # each cell of a moving load takes a solve, up to so many

@@ -21,6 +21,7 @@ from ..forms.terms import Limits, range_of
 from ..interfaces import Decomposition, ReducedModel
 from ..parameters.inputs import Inputs
 from ..solvers.eigen import IndefiniteError
+from .vertices import UNPROVEN_LIMITS
 
 
 class EigenvalueEnclosure(Decomposition):
@@ -92,6 +93,9 @@ class EigenvalueEnclosure(Decomposition):
 
     def _enclosure(self, sense: int) -> dict[str, float]:
         """The frequencies of the stiffest K over the lightest M, or of the reverse."""
+        if unproven := [p for p in self._inputs.with_intervals if not p.proven_limits]:
+            self.obstacle = UNPROVEN_LIMITS.format(unproven[0].title)
+            return {}
         stiffness, mass = self._extreme(0, sense), self._extreme(1, -sense)
         if stiffness is None or mass is None:
             return {}

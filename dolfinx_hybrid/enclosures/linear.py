@@ -18,7 +18,7 @@ from ..forms.terms import Limits, Term, range_of
 from ..interfaces import Decomposition, ReducedModel
 from ..reduction.linear import LinearModel
 from .complementary_energy import Proof
-from .vertices import NoProof, Vertices, moving, uniform, without
+from .vertices import UNPROVEN_LIMITS, NoProof, Vertices, moving, uniform, without
 
 
 class LinearEnclosure(Decomposition):
@@ -42,7 +42,8 @@ class LinearEnclosure(Decomposition):
 
     def enclose(self, name: str, sense: int, t: Array) -> float | None:
         try:
-            limit = self._limit(name, sense, t)
+            with self._problem.equations.precisely():
+                limit = self._limit(name, sense, t)
             if not np.isfinite(limit):
                 raise NoProof("a factor of the forms is unbounded over the intervals")
         except (NoProof, NotSeparable) as error:
@@ -54,6 +55,8 @@ class LinearEnclosure(Decomposition):
     def _limit(self, name: str, sense: int, t: Array) -> float:
         """The proven greatest value of the output times the sense."""
         problem, inputs = self._problem, self._inputs
+        if unproven := [p for p in inputs.with_intervals if not p.proven_limits]:
+            raise NoProof(UNPROVEN_LIMITS.format(unproven[0].title))
         if not self._stiffness.symmetric:
             raise NoProof("the bilinear form is not symmetric")
         if self._stiffness.two_sided:

@@ -24,6 +24,7 @@ from ..parameters.inputs import Inputs
 from ..parameters.sources import Drawing
 
 _MOST_WEIGHTS = 4
+UNPROVEN_LIMITS = "the range of the mean of {} over its family is only sampled"
 
 
 class NoProof(Exception):
@@ -143,6 +144,9 @@ class Vertices:
             chosen = np.array([*high, False])
             weights = {k: np.where(chosen[slots[k]], x.upper, x.lower) for k, x in ranges.items()}
             matrices = self.combined(self._terms, weights)
+            skew = np.abs(matrices - matrices.mT).max(axis=(1, 2), initial=0)
+            if not everywhere(comm, ~(skew > 1e-9 * np.abs(matrices).max(axis=(1, 2), initial=0))):
+                raise NoProof("a cell's share of the bilinear form is not symmetric")
             if not everywhere(comm, semidefinite(matrices) & (scales[0] > 0)):
                 raise NoProof("the stiffness is not a sum of positive semidefinite cell terms")
             whitening = _whitening(matrices)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import total
+from .._parallel import everywhere, total
 from .._typing import Array
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
@@ -80,9 +80,12 @@ def require_admissible(
     if faults := inputs.comm.allreduce(faults):
         sample, point, values = min(faults)
         cause = "The intervals make" if xi is None else f"Sample {sample} makes"
+        advice = _ADVICE
+        if not everywhere(inputs.comm, np.isfinite(matrices)):
+            cause, advice = "Even the nominal values make", "Check the form's data there."
         raise ValueError(
             f"{cause} the {what} negative or undefined in the cell at x = "
-            f"({', '.join(f'{x:.4g}' for x in point)}), where {values}. {_ADVICE}"
+            f"({', '.join(f'{x:.4g}' for x in point)}), where {values}. {advice}"
         )
 
 

@@ -89,6 +89,7 @@ _SLOPES: dict[Any, Callable[..., tuple[Formula, ...]]] = {
     np.minimum: lambda a, b: (_share(subtract(b, a)), _share(subtract(a, b))),
     np.absolute: lambda a: (call(np.sign, a),),
     np.sign: lambda a: (call(impulse, a),),
+    impulse: lambda a: (call(impulse, a),),
     np.exp: lambda a: (call(np.exp, a),),
     np.log: lambda a: (power(a, -1),),
     np.sin: lambda a: (call(np.cos, a),),

@@ -12,17 +12,19 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
 from .._compiler import Compiled
-from .._parallel import largest, total
+from .._parallel import everywhere, largest, total
 from .._real import real_function
 from .._smooth_max import greatest, helpful
 from .._typing import Array
 from ..assembly.operators import require_form
 from ..forms.derivatives import Derivatives, compiled
 from ..forms.kernels import integration_cells
+from ..forms.linearity import can_level_off, is_affine, unclipped
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
 from ..parameters.base import Parameter
 from ..parameters.cells import Cells
+from .parts import with_components
 from .points import sum_at, value_at
 
 
@@ -74,6 +76,7 @@ class Output:
     def __init__(self, form: Any, u: Any):
         self.form, self.comm, self._u = form, u.function_space.mesh.comm, u
         self._derivatives = Derivatives(form)
+        self._guided = False
 
     @cached_property
     def _compiled(self) -> Compiled:
@@ -93,8 +96,27 @@ class Output:
         self._compiled.require_real()
         return float(total(self.comm, self.part()))
 
+    def require_unmoved(self) -> None:
+        """Refuse a mesh that has moved, if the output depends on where it was."""
+
     def aim(self, sense: int) -> None:
-        """At a kink, choose the derivatives that help to lower (−1) or raise (1) the output."""
+        """At a kink, choose the derivatives that help to lower (−1) or raise (1) the output.
+
+        Where it is level, those are the derivatives of the quantity underneath.
+        """
+        self._guided = False
+        if sense and self.levels_off:
+            slope = total(self.comm, np.abs(self.load()).sum())
+            self._guided = bool(slope <= 1e-9 * total(self.comm, np.abs(self._guide.load()).sum()))
+
+    @cached_property
+    def levels_off(self) -> bool:
+        """See `Traits`."""
+        return can_level_off(self.form, self._u)
+
+    @cached_property
+    def _guide(self) -> "Output":
+        return Output(unclipped(self.form, self._u), self._u)
 
     @cached_property
     def slope(self) -> Any:
@@ -105,7 +127,7 @@ class Output:
     @cached_property
     def linear(self) -> bool:
         """Whether the output is linear in the solution, but for a constant."""
-        return not isinstance(self, SpatialMaximum) and self._u not in self.slope.coefficients()
+        return not isinstance(self, SpatialMaximum) and is_affine(self.form, self._u)
 
     @cached_property
     def _slope(self) -> Any:
@@ -113,6 +135,8 @@ class Output:
 
     def load(self) -> Array:
         """This rank's part of the derivative by the solution, as a local array."""
+        if self._guided:
+            return self._guide.load()
         load = np.zeros(len(self._u.x.array))
         if self._slope is not None:
             fem.assemble_vector(load, self._slope.current())
@@ -121,6 +145,8 @@ class Output:
 
     def direct(self, parameters: Sequence[Any]) -> Gradient:
         """This rank's part of the derivatives by some parameters, with the solution held."""
+        if self._guided:
+            return self._guide.direct(parameters)
         found = self._derivatives(parameters)
         return {p: np.where(np.isfinite(part), part, 0) for p, part in found.items()}
 
@@ -128,6 +154,27 @@ class Output:
         """The size that errors in the solution could give the output, were it zero."""
         size = largest(self.comm, np.abs(self._u.x.array).max(initial=0))
         return 1e-9 * size * float(total(self.comm, np.abs(self.load()).sum()))
+
+
+class PointValue(Output):
+    """An expression at a point, which was located in the cells once."""
+
+    def __init__(self, expression: Any, point: Any, u: Any, label: str):
+        mesh = u.function_space.mesh
+        super().__init__(value_at(expression, mesh, point, label), u)
+        self._located = Cells.of(mesh)
+        self._label = label
+
+    def value(self) -> float:
+        self.require_unmoved()
+        return super().value()
+
+    def require_unmoved(self) -> None:
+        if not everywhere(self.comm, not self._located.moved):
+            raise ValueError(
+                f"{self._label}: the mesh has moved since its point was located. Build the "
+                "problem again after moving the mesh."
+            )
 
 
 class SpatialMaximum(Output):
@@ -173,9 +220,11 @@ class SpatialMaximum(Output):
     def weigh(self, weights: Array) -> None:
         """Take derivatives of this weighted sum of the branches."""
         self._weights.x.array[self._places] = weights
+        self._guided = False
 
     def aim(self, sense: int) -> None:
         self.weigh(helpful(self.comm, self.branches(), sense))
+        super().aim(sense)
 
 
 def require_names(outputs: Any) -> None:
@@ -194,31 +243,35 @@ def outputs_of(given: Any, u: Any) -> dict[str, Output]:
 
 def output_of(given: Any, u: Any, label: str) -> Output:
     """Check and compile one output. Collective."""
-    mesh = u.function_space.mesh
     if isinstance(given, At | Maximum):
-        _require_own(given.expression, u, label)
+        expression = _own(given.expression, u, label)
         if isinstance(given, Maximum):
-            return SpatialMaximum(given.expression, u)
-        return Output(value_at(given.expression, mesh, given.point, label), u)
+            return SpatialMaximum(expression, u)
+        return PointValue(expression, given.point, u, label)
     if not isinstance(given, ufl.Form):
         raise TypeError(
             f"{label} must be a scalar form, dh.at(expression, point) or dh.maximum(expression), "
             f"not {type(given).__name__}."
         )
     require_form(given, 0, label)
-    _require_own(given, u, label)
-    return Output(given, u)
+    return Output(_own(given, u, label), u)
 
 
-def _require_own(item: Any, u: Any, label: str) -> None:
+def _own(item: Any, u: Any, label: str) -> Any:
+    """The form or the expression in terms of the solution itself, if it is one of that."""
     fault = f"{label} does not belong to this problem"
     if extract_type(item, ufl.Argument):
         raise ValueError(f"{fault}: it holds a trial or test function. Write it in the solution u.")
     domains: Sequence[Any] = ufl.domain.extract_domains(item)
     if set(domains) - {u.function_space.mesh.ufl_domain()}:
         raise ValueError(f"{fault}: it is defined on another mesh.")
+    item = with_components(item, u)
     functions = [f for f in extract_type(item, ufl.Coefficient) if not isinstance(f, Parameter)]
     # A weight or a cost may be an output too, although it needs no solution.
     of_parameters = parameters_in(item) and all(f.is_cellwise_constant() for f in functions)
     if not any(f is u for f in functions) and not of_parameters:
-        raise ValueError(f"{fault}: it does not depend on the Function u that is solved for.")
+        raise ValueError(
+            f"{fault}: it does not depend on the Function u that is solved for. A Function that was "
+            "interpolated from u does not follow it, so write its expression instead."
+        )
+    return item

@@ -1,6 +1,7 @@
 """What all parameters share: a map from coordinates to values."""
 
 import itertools
+import weakref
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 from .._typing import Array, Selection
 
 _numbers = itertools.count(1)
+ON_MESHES: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
 
 class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
@@ -26,6 +28,10 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         cells: For a field, the cells of its mesh; None for a variable.
         cellwise: Whether `t` has a column for each cell, and not the same columns on all ranks.
         increasing: Whether no value ever falls as `t` rises.
+        proven_limits: Whether `limits` at the means are proven, and not just sampled.
+        spatial: Whether it depends on where the mesh's nodes were when it was made.
+        chosen: Whether its present values were set on purpose, so that reading them loses nothing.
+        frozen: The escapes of other parameters into its definition.
     """
 
     name: str
@@ -37,6 +43,11 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
     interval_size = 0
     cellwise = False
     increasing = True
+    proven_limits = True
+    spatial = False
+    chosen = False
+    frozen: frozenset[Any] = frozenset()
+    created = 0  # see `escapes.now`
     seconds = 0.0  # that its expansion took
 
     def _identify(self, name: str | None, kind: str) -> None:
@@ -103,7 +114,13 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
 
     def reset(self) -> None:
         """Put the nominal value back: the mean, and the midpoint of every interval."""
-        self.assign(self.values(None, np.full((1, self.interval_size), 0.5))[0])
+        self.assign(self._nominal_entries())
+        self.chosen = False
+        if self.mesh is not None:
+            ON_MESHES[self.number] = self
+
+    def _nominal_entries(self) -> Array:
+        return self.values(None, np.full((1, self.interval_size), 0.5))[0]
 
 
 def between(lower: Any, upper: Any, t: Any) -> Array:

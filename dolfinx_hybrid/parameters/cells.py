@@ -14,7 +14,7 @@ from dolfinx import fem, la
 
 from .._compat import cell_nodes
 from .._compiler import Compiled
-from .._parallel import box_around, chunks, collective
+from .._parallel import box_around, chunks, collective, everywhere
 from .._real import real_part
 from .._typing import Array, Selection
 
@@ -49,10 +49,14 @@ class Cells:
     def of(cls, mesh: Any) -> "Cells":
         """The cells of a mesh, made once for as long as it is not moved. Collective."""
         cells = getattr(mesh, "_hybrid_cells", None)
-        kept = cells is not None and np.array_equal(cells._coordinates, mesh.geometry.x)
-        if not mesh.comm.allreduce(kept, op=MPI.LAND):
+        if not everywhere(mesh.comm, cells is not None and not cells.moved):
             mesh._hybrid_cells = cls(mesh)
         return mesh._hybrid_cells
+
+    @property
+    def moved(self) -> bool:
+        """Whether any of this rank's nodes has moved since."""
+        return not np.array_equal(self._coordinates, self.mesh.geometry.x)
 
     def nodes(self, at: Selection) -> Array:
         """The coordinates of the geometry nodes of some cells."""

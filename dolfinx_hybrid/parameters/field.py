@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .._caller import called_by_library
 from .._compat import core
 from .._typing import Array, Selection
 from .base import Parameter
 from .cells import Cells
+from .escapes import note_reading, now, watch_dolfinx
 from .sources import Drawing
 
 
@@ -23,6 +25,22 @@ class Field(fem.Function, Parameter):  # FFCx knows a terminal by its chain of f
         fem.Function.__init__(self, self.cells.space)
         self._identify(name, kind)
         self.mesh, self.comm, self.entries = mesh, mesh.comm, self.cells.count
+        self.created = now()
+        watch_dolfinx()
+
+    @property
+    def nominal(self) -> Array:
+        """The means or the midpoints, in the order of `x.array`. They stay fixed in an analysis."""
+        values = np.empty(self.entries)
+        values[self.cells.dofs] = self._nominal_entries()
+        return values
+
+    @property
+    def x(self) -> Any:
+        """The present values. A copy of them does not vary in an analysis."""
+        if not called_by_library():
+            note_reading(self)
+        return super().x
 
     def assign(self, values: Array, at: Selection = slice(None)) -> None:
         self.x.array[self.cells.dofs[at]] = values

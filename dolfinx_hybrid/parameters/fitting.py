@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import spatial, special
 
+from .._caller import warn
 from .._parallel import chunks, total
 from .._typing import Array
 from ..results import plots
@@ -187,10 +188,9 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> FieldEstimate
         )
     spacing = np.median(spatial.KDTree(_distinct(readings)[0]).query(readings.points, 2)[0][:, 1])
     if count < 30 or length * size < spacing / 2:
-        warnings.warn(
+        warn(
             f"{title}: {count} points, {spacing:.3g} apart, are too few for a standard deviation "
-            f"and a correlation length of {length * size:.3g}. {honest}",
-            stacklevel=3,
+            f"and a correlation length of {length * size:.3g}. {honest}"
         )
     scale = y[some].std()
     return FieldEstimate(

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from .._compat import chaospy_arguments
 from .._typing import Array, Selection
@@ -16,6 +17,8 @@ from .distributions import Distributed
 from .sources import Intervals, Numbers
 
 _STEP = 1e-5
+# Families of scipy and chaospy whose mean is monotone in each of their arguments.
+_MONOTONE = {"lognorm", "gamma", "triang", "Normal", "LogNormal", "Uniform", "Gamma", "Triangle"}
 
 
 class Imprecise:
@@ -39,6 +42,19 @@ class Imprecise:
         given = self.arguments | dict(zip(self.intervals, map(float, values), strict=True))
         named = {key: value for key, value in given.items() if isinstance(key, str)}
         return self.family(*(x for key, x in given.items() if key not in named), **named)
+
+    @property
+    def has_monotone_mean(self) -> bool:
+        """Whether the mean is known never to turn as one interval moves, so that corners decide."""
+        family: Any = self.family
+        if isinstance(family, stats.rv_continuous):
+            return getattr(family, "name", "") in _MONOTONE or all(
+                key in ("loc", "scale") or (isinstance(key, int) and key >= family.numargs)
+                for key in self.intervals
+            )
+        if getattr(family, "__module__", "").startswith("chaospy."):
+            return family.__name__ in _MONOTONE or set(self.intervals) <= {"shift", "scale"}
+        return False
 
     def __repr__(self) -> str:
         name = getattr(self.family, "__name__", getattr(self.family, "name", "family"))
@@ -76,6 +92,7 @@ class Family(Numbers):
             return Distributed(distribution, title)
 
         self.member: Any = member
+        self.proven_limits = imprecise.has_monotone_mean
         self._ends = ends
         self._nodes = np.linspace(0, 1, 5 if self.interval_size <= 3 else 2)
         self._grid = np.array(list(itertools.product(self._nodes, repeat=self.interval_size)))

@@ -1,6 +1,7 @@
 """All the parameters of a problem, with their coordinates side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -86,6 +87,27 @@ class Inputs:
         """Give every parameter its values at one point."""
         for p in self.parameters:
             p.assign(self.values(p, None if xi is None else xi[None], t[None])[0])
+
+    def realize(self, xi: Array | None, t: Array) -> None:
+        """The same, for the user to look at."""
+        self.set(xi, t)
+        self.choose(True)
+
+    def choose(self, chosen: bool) -> None:
+        """See `Parameter.chosen`."""
+        for p in self.parameters:
+            p.chosen = chosen
+
+    @contextmanager
+    def chosen(self) -> Iterator[None]:
+        """Let the block read the parameters' values."""
+        before = [p.chosen for p in self.parameters]
+        self.choose(True)
+        try:
+            yield
+        finally:
+            for p, chosen in zip(self.parameters, before, strict=True):
+                p.chosen = chosen
 
     def reset(self) -> None:
         """Put the nominal values back."""

@@ -9,6 +9,7 @@ from .._checks import positive
 from .._typing import Array, Selection
 from .base import between
 from .cells import Cells
+from .escapes import inherited
 from .field import Field, TaggedField
 from .fitting import envelope_of
 from .interval_grid import blending
@@ -59,6 +60,8 @@ class IntervalField(Field):
             )
         if self._blending is not None:
             self.cellwise, self.interval_size = False, self._blending.shape[1]
+        self.spatial = length is not None
+        self.frozen = inherited(self, lower, upper)
         self.reset()
 
     @staticmethod
@@ -130,3 +133,4 @@ class _TaggedIntervalField(TaggedField, IntervalField):
         if not all(np.ndim(value) == 0 for end in ends for value in end):
             raise ValueError(f"{self.title}: a bound must be one number, or a dict of them by tag.")
         self._draw_on(Intervals(*ends, self.title, [f"tag {tag}" for tag in self.tags]), places)
+        self.frozen = inherited(self)

@@ -1,7 +1,6 @@
 """Karhunen-Loève expansions: the leading eigenpairs of a correlation on a mesh."""
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from .._caller import warn
 from .._parallel import collective, gathered, require_memory, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
@@ -74,10 +74,9 @@ def expand(
             break
         expansion = leading(min(2 * len(expansion.eigenvalues), most))
     if expansion.captured_variance < wanted:
-        warnings.warn(
+        warn(
             f"{title}: {len(expansion.eigenvalues)} terms capture only "
-            f"{expansion.captured_variance:.2%} of the variance. Choose the truncation by terms=.",
-            stacklevel=3,
+            f"{expansion.captured_variance:.2%} of the variance. Choose the truncation by terms=."
         )
     shares = np.cumsum(expansion.eigenvalues) / expansion.measure
     return expansion.truncated(int(np.searchsorted(shares, wanted)) + 1)
@@ -90,10 +89,9 @@ def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
     with collective(cells.comm):
         least = min((kernel(nodes[cell], nodes[cell]).min() for cell in longest), default=1.0)
     if (least := min(cells.comm.allgather(least))) < 0.45:
-        warnings.warn(
+        warn(
             f"{title}: the cells are too coarse for the correlation length: across one of them "
-            f"the correlation falls to {least:.2f}. Refine the mesh to at most half that length.",
-            stacklevel=4,
+            f"the correlation falls to {least:.2f}. Refine the mesh to at most half that length."
         )
 
 

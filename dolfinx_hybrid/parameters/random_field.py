@@ -16,6 +16,7 @@ from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter, between
 from .cells import Cells
+from .escapes import inherited
 from .field import Field, TaggedField
 from .fitting import conditioned_modes, statistics_of
 from .imprecise import source_of
@@ -89,6 +90,8 @@ class RandomField(Field):
         self.captured_variance = expansion.captured_variance
         self.terms = self.random_size = len(self.eigenvalues)
         self._amplitudes = np.sqrt(self.eigenvalues)
+        self.spatial = True
+        self.frozen = inherited(self, mean, std)
         self.reset()
 
     def _read_moments(self, mean: Any, std: Any) -> None:
@@ -174,6 +177,7 @@ class RandomField(Field):
                 f"term, but got shape {xi.shape}."
             )
         self.assign(self.values(xi[None], np.full((1, self.interval_size), 0.5))[0])
+        self.chosen = True
         return self
 
     def _moments_at(self, t: Array, at: Selection) -> list[Array]:
@@ -316,3 +320,4 @@ class _TaggedRandomField(TaggedField, RandomField):
                 raise ValueError(f"{self.title}: the distribution of tag {tag} must be scalar.")
         self.distribution, self.captured_variance = distribution, 1.0
         self._draw_on(Stack([sources[id(one)] for one in given]), places)
+        self.frozen = inherited(self)

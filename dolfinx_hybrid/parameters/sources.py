@@ -76,6 +76,7 @@ class Stack(Numbers):
             x is sources[0] and x.entries == 1 for x in sources
         )
         self.increasing = all(source.increasing for source in sources)
+        self.proven_limits = all(source.proven_limits for source in sources)
 
     def _parts(self, array: Array | None, size: str) -> list[Any]:
         if array is None:
@@ -148,6 +149,7 @@ class Drawing(Parameter):
         self.entries = len(pick)
         self.random_size, self.interval_size = source.random_size, source.interval_size
         self.increasing = source.increasing
+        self.proven_limits = source.proven_limits
         self.reset()
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:

@@ -1,17 +1,16 @@
 """Uncertain variables: Constants that stand anywhere in a form or a Dirichlet condition."""
 
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 from dolfinx import default_scalar_type, fem
 
+from .._caller import called_by_library
 from .._compat import core
 from .._typing import Array, Selection
+from .escapes import inherited, note_reading, now, register, watch_dolfinx
 from .imprecise import source_of
 from .sources import Drawing, Intervals, Numbers
-
-_BY_CONSTANT: WeakValueDictionary[int, "Variable"] = WeakValueDictionary()
 
 
 class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of first bases
@@ -21,12 +20,31 @@ class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of 
         fem.Constant.__init__(self, mesh, np.zeros(source.shape, default_scalar_type))
         self.mesh, self.comm = mesh, mesh.comm
         self._draw_on(source, np.arange(source.entries))
-        # A Dirichlet condition keeps only the C++ Constant, so the mesh keeps the variable.
-        vars(mesh).setdefault("_hybrid_variables", []).append(self)
-        _BY_CONSTANT[id(core(self))] = self
+        self.frozen = inherited(self)
+        self.created = now()
+        register(self)
+        watch_dolfinx()
+
+    @property
+    def nominal(self) -> float | Array:
+        """The mean or the midpoint as plain numbers, which stay fixed in an analysis."""
+        values = self._nominal_entries()
+        return values.reshape(self.ufl_shape).copy() if self.ufl_shape else float(values[0])
+
+    @property
+    def value(self) -> Array:
+        """The present value. A copy of it does not vary in an analysis."""
+        if not called_by_library():
+            note_reading(self)
+        return core(self).value
+
+    @value.setter
+    def value(self, given: Any) -> None:
+        np.copyto(core(self).value, np.asarray(given))
+        self.chosen = True
 
     def assign(self, values: Array, at: Selection = slice(None)) -> None:
-        self.value = values.reshape(self.ufl_shape)
+        core(self).value[...] = values.reshape(self.ufl_shape)
 
     def present(self) -> Array:
         return core(self).value.real.flatten()
@@ -34,12 +52,11 @@ class Variable(fem.Constant, Drawing):  # FFCx knows a terminal by its chain of 
     def __float__(self) -> float:
         if self.ufl_shape:
             raise TypeError(f"{self.title} is a vector, and has no single value.")
+        note_reading(self)
         return float(self.present()[0])
 
-
-def variable_of(value: Any) -> Variable | None:
-    """The variable behind the value of a Dirichlet condition, if it is one."""
-    return _BY_CONSTANT.get(id(core(value)))
+    def __complex__(self) -> complex:
+        return complex(float(self))
 
 
 class IntervalVariable(Variable):

@@ -10,10 +10,12 @@ import ufl
 from dolfinx import fem
 
 from .._compat import constrains
+from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
 from ..forms.kernels import cell_dofs
 from ..outputs.functionals import At, Maximum
+from ..outputs.parts import with_components
 
 
 def _blocks(item: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[Any, dict[Any, int]]]:
@@ -42,6 +44,7 @@ class Blocks:
 
     Attributes:
         u: The solution in the mixed space.
+        functions: The user's.
     """
 
     def __init__(self, form: Any, functions: Any = None):
@@ -58,9 +61,15 @@ class Blocks:
         self.space = fem.functionspace(mesh, element)
         self.u = real_function(self.space)
         self._rows = self._numbered()
-        self._functions = [] if functions is None else self._checked(functions)
-        for function, rows in zip(self._functions, self._rows, strict=False):
-            self.u.x.array[rows] = function.x.array.real
+        self.functions = [] if functions is None else self._checked(functions)
+        self._shared = np.full(len(self.u.x.array), np.nan)
+        self.take_up_changes()
+
+    def take_up_changes(self) -> None:
+        """Copy what the user has set in the Functions into the mixed solution."""
+        for function, rows in zip(self.functions, self._rows, strict=False):
+            if not everywhere(self.space.mesh.comm, function.x.array == self._shared[rows]):
+                self.u.x.array[rows] = self._shared[rows] = function.x.array.real
 
     def _checked(self, functions: Any) -> list[Any]:
         given = list(functions) if isinstance(functions, list | tuple) else []
@@ -83,7 +92,9 @@ class Blocks:
 
     def of_solution(self, item: Any) -> Any:
         """A form or an expression with the mixed solution in place of the user's Functions."""
-        return ufl.replace(item, dict(zip(self._functions, ufl.split(self.u), strict=False)))
+        for function in self.functions:
+            item = with_components(item, function)
+        return ufl.replace(item, dict(zip(self.functions, ufl.split(self.u), strict=False)))
 
     def form(self, item: Any) -> Any:
         """A block form as one form."""
@@ -119,8 +130,8 @@ class Blocks:
 
     def share_out(self) -> None:
         """Copy the mixed solution into the user's Functions."""
-        for function, rows in zip(self._functions, self._rows, strict=False):
-            function.x.array[:] = self.u.x.array[rows]
+        for function, rows in zip(self.functions, self._rows, strict=False):
+            function.x.array[:] = self._shared[rows] = self.u.x.array[rows]
 
 
 @dataclass(frozen=True)

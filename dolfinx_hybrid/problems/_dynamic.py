@@ -1,6 +1,6 @@
 """What problems with stiffness, damping and mass share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,16 +11,20 @@ from dolfinx import fem
 from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
-from ..assembly.dirichlet import DirichletLifting
+from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Load, Operator, require_form, space_of
+from ..assembly.operators import Load, Operator, inputs_of, require_form, space_of
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition, Problem
-from ..solvers.linear import Options
+from ..interfaces import Decomposition
+from ..outputs.functionals import Output
+from ..outputs.parts import holds_values_of
+from ..solvers.options import Options
+from ._finite_element import FiniteElementProblem
+from ._review import Review
 
 
-class DynamicProblem(Problem):
+class DynamicProblem(FiniteElementProblem):
     """M ü + C u̇ + K u = Σ loads, with Dirichlet values of zero. Collective.
 
     `damping` is None, a bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
@@ -44,18 +48,39 @@ class DynamicProblem(Problem):
         self.forms = [stiffness, mass, *([] if damping is None else [damping]), *loads]
         for load in loads:
             require_form(load, 1, "A load")
+        bcs = listed(bcs)
         self.u, self.unknowns = u, Unknowns(space_of(self.forms, u), bcs)
-        prescribed = DirichletLifting(bcs, self.unknowns)
-        if prescribed.parameters or not everywhere(self.unknowns.comm, prescribed.values() == 0):
-            raise ValueError(
-                "The Dirichlet values of a dynamic problem must be zero. Solve for the motion "
-                "relative to the supports, with their acceleration as a load."
-            )
+        self._prescribed = DirichletLifting(bcs, self.unknowns)
+        self._require_rest()
         self.stiffness = Operator(stiffness, self.unknowns, "stiffness")
         self.mass = Operator(mass, self.unknowns, "mass")
         self.damping = None if damping is None else Operator(damping, self.unknowns, "damping")
         self.loads = [Load(load, self.unknowns) for load in loads]
         self.options = Options("dh_dynamic_", petsc_options)
+
+    def _require_rest(self) -> None:
+        held = self._prescribed
+        if held.parameters or not everywhere(self.unknowns.comm, held.values() == 0):
+            raise ValueError(
+                "The Dirichlet values of a dynamic problem must be zero. Solve for the motion "
+                "relative to the supports, with their acceleration as a load."
+            )
+
+    def _watch(self, outputs: Iterable[Output], *more: Any) -> None:
+        """Find the parameters, and start the review."""
+        self._measures = list(outputs)
+        mesh = self.unknowns.space.mesh
+        items = [*self.forms, *(output.form for output in self._measures), *more]
+        self.inputs = inputs_of(mesh, *items)
+        self.review = Review(mesh, items, [self.u])
+
+    def _require_unchanged(self) -> None:
+        """Refuse later changes that a solve would pass over."""
+        self._require_rest()
+        for output in self._measures:
+            output.require_unmoved()
+        if not everywhere(self.unknowns.comm, not holds_values_of(self.forms, self.u)):
+            raise ValueError("The forms hold the solution u itself. Give them a copy of it.")
 
     def _proportional(self, pair: Any, stiffness: Any, mass: Any) -> Any:
         if not isinstance(pair, Sequence) or len(pair) != 2:

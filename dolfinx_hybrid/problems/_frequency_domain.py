@@ -12,12 +12,13 @@ from petsc4py import PETSc
 
 from .._parallel import total
 from .._typing import Array
-from ..assembly.operators import inputs_of, multiply
+from ..assembly.operators import multiply
 from ..interfaces import Decomposition, Gradient, combined
 from ..outputs.functionals import outputs_of
 from ..solvers.basis import Basis
-from ..solvers.linear import LinearSolver, Options, negative_pivots
+from ..solvers.linear import LinearSolver, negative_pivots
 from ..solvers.linear_system import Equations
+from ..solvers.options import Options
 from ._dynamic import DynamicProblem
 
 _MOST_VECTORS = 600
@@ -56,15 +57,14 @@ class SpectralProblem(DynamicProblem):
         self.outputs = outputs_of(outputs, u)
         if bad := [name for name, output in self.outputs.items() if not output.linear]:
             raise ValueError(f"Output {bad[0]!r} must be linear in u to have a frequency response.")
-        self.inputs = inputs_of(
-            u.function_space.mesh, *self.forms, *(o.form for o in self.outputs.values())
-        )
+        self._watch(self.outputs.values())
         self._equations = Equations(self.stiffness, self.options)
         self._rounds, self.direct_error = 0, 0.0
 
     def _converge(self, result: Callable[[], Array]) -> None:
         """Grow the basis until the magnitudes that `result` computes on it stand still."""
         unknowns, equations = self.unknowns, self._equations
+        self._require_unchanged()
         equations.update()
         self.mass.assemble()
         if self.rayleigh is None and self.damping:

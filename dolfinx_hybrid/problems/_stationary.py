@@ -9,18 +9,23 @@ import numpy as np
 
 from .._real import real_function
 from .._typing import Array
-from ..assembly.dirichlet import DirichletLifting
+from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import columnwise, inputs_of, space_of
-from ..interfaces import Branches, Gradient, Problem, Traits, combined
+from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
-from ..solvers.linear import Options
+from ..parameters.escapes import note_solution
 from ..solvers.linear_system import Equations
+from ..solvers.options import Options
 from ._blocks import Blocks
+from ._finite_element import FiniteElementProblem
+from ._review import Review
+
+_MEASURED_SOLVES = 3  # in each analysis, the solver's error is measured in so many
 
 
-class StationaryProblem(Problem):
+class StationaryProblem(FiniteElementProblem):
     """Outputs of a solution `u`. Collective.
 
     Attributes:
@@ -39,6 +44,7 @@ class StationaryProblem(Problem):
         outputs: Mapping[str, Any] | None,
         petsc_options: Mapping[str, Any] | None,
     ):
+        bcs = listed(bcs)
         self.u, self.unknowns = u, Unknowns(space_of(forms, u), bcs)
         self.prescribed = DirichletLifting(bcs, self.unknowns)
         self.outputs = {} if outputs is None or outputs == {} else outputs_of(outputs, u)
@@ -47,11 +53,21 @@ class StationaryProblem(Problem):
         self.inputs = inputs_of(u.function_space.mesh, *held)
         self.options = Options("dh_static_", petsc_options)
         self._last: Array | None = None
+        self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
+        self._solutions = [u, *(self.blocks.functions if self.blocks else [])]
+        measured = [output.form for output in self.outputs.values()]
+        self.review = Review(u.function_space.mesh, [*self._given, *measured], self._solutions)
+        self._to_measure = 0
 
     def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
         """The same arguments on one mixed space."""
         self.blocks = blocks = Blocks(forms[0], u)
-        return blocks.u, blocks.conditions(bcs), blocks.outputs(outputs), *map(blocks.form, forms)
+        return (
+            blocks.u,
+            blocks.conditions(listed(bcs)),
+            blocks.outputs(outputs),
+            *map(blocks.form, forms),
+        )
 
     @abstractmethod
     def _solution(self) -> Array:
@@ -61,18 +77,43 @@ class StationaryProblem(Problem):
     def _residual(self, parameters: Sequence[Any]) -> Gradient:
         """The derivatives of R(u; adjoint)."""
 
+    @abstractmethod
+    def _refined(self) -> Array | None:
+        """A better solution than the last, unless that is surely exact up to round-off."""
+
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values. The solution is left in `u`."""
         self._last = None
         self.u.x.array[:] = self._last = self._solution()
         if self.blocks:
             self.blocks.share_out()
+        note_solution(self._solutions, self._given)
         self.solves += 1
         self.options.warn_of_unused()
         values = {name: output.value() for name, output in self.outputs.items()}
         if bad := [name for name, value in values.items() if not np.isfinite(value)]:
             raise ValueError(f"Output {bad[0]!r} is NaN or infinite. Check its expression.")
+        if self._to_measure:
+            self._to_measure -= 1
+            self._measure(values)
         return values
+
+    def _measure(self, values: dict[str, float]) -> None:
+        """See how far a better solution moves the outputs."""
+        better = self._refined()
+        if better is None:
+            return
+        self.u.x.array[:] = better
+        for name, output in self.outputs.items():
+            output.aim(0)
+            error, noise = abs(output.value() - values[name]), output.noise()
+            if error > max(10 * noise, 1e-12 * abs(values[name])):
+                self._measured(name, error, max(abs(values[name]), error, 1e5 * noise))
+        self.solution("")
+
+    def cautions_before(self) -> list[Caution]:
+        self._to_measure = _MEASURED_SOLVES
+        return super().cautions_before()
 
     def solution(self, name: str) -> Any:
         """The solution of the last solve, put back into `u`."""
@@ -97,7 +138,7 @@ class StationaryProblem(Problem):
     def traits(self, name: str) -> Traits:
         output = self.outputs[name]
         if not isinstance(output, SpatialMaximum):
-            return Traits()
+            return Traits(levels_off=output.levels_off)
 
         def values() -> Array:
             self.solution(name)
@@ -108,7 +149,7 @@ class StationaryProblem(Problem):
             output.weigh(weights)
             return self.total_derivative(output, parameters)
 
-        return Traits(Branches(values, gradient))
+        return Traits(Branches(values, gradient), levels_off=output.levels_off)
 
     def total_derivative(self, output: Output, parameters: Sequence[Any]) -> Gradient:
         """The gradient of an `Output` at the last solve, through the solution too."""

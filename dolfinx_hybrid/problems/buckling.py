@@ -8,22 +8,39 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._checks import whole_number
 from .._parallel import total
 from .._real import real_eigenvectors, real_function
 from .._typing import Array
+from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import Operator, diagonal, inputs_of, multiply, require_form, space_of
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition, Gradient, Problem, combined
+from ..interfaces import Caution, Decomposition, Gradient, combined
 from ..outputs.functionals import Output
-from ..solvers.linear import Options, iterate_if_inexact, set_defaults
+from ..outputs.parts import with_components
+from ..solvers.linear import (
+    LinearSolver,
+    SingularMatrix,
+    failure_of,
+    iterate_if_inexact,
+    make_room,
+    negative_pivots,
+    reason_name,
+    set_defaults,
+)
+from ..solvers.options import Options
+from ._finite_element import FiniteElementProblem
+from ._review import Review
 from .static import StaticProblem
 
+_FAR_SMALLER = 10
 
-class BucklingProblem(Problem):
+
+class BucklingProblem(FiniteElementProblem):
     """The lowest positive λ of (K + λ K_G) φ = 0, named "load_factor1", … Collective.
 
     Args:
@@ -50,6 +67,8 @@ class BucklingProblem(Problem):
         require_form(geometric_stiffness, 2, "geometric_stiffness")
         if static.blocks:
             geometric_stiffness = static.blocks.of_solution(geometric_stiffness)
+        geometric_stiffness = with_components(geometric_stiffness, static.u)
+        bcs = listed(bcs)
         self.static, form = static, static.stiffness.form if stiffness is None else stiffness
         space = space_of([form, geometric_stiffness])
         self.unknowns = static.unknowns if stiffness is None and not bcs else Unknowns(space, bcs)
@@ -59,7 +78,9 @@ class BucklingProblem(Problem):
         self.inputs = inputs_of(space.mesh, form, geometric_stiffness, *static.inputs.parameters)
         self._K = Operator(form, self.unknowns, "stiffness")
         self._G = Operator(-geometric_stiffness, self.unknowns, "geometric stiffness")
-        self.options = Options("dh_buckling_", petsc_options)
+        self.options = Options("dh_buckling_", petsc_options, spectral=True)
+        self.review = Review(space.mesh, [form, geometric_stiffness], [static.u])
+        self._reversal_checked = False
 
     @cached_property
     def _eps(self) -> Any:
@@ -68,30 +89,65 @@ class BucklingProblem(Problem):
         eps = SLEPc.EPS().create(self.unknowns.comm)
         eps.setOptionsPrefix(self.options.prefix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setTolerances(1e-11, 500)
         set_defaults(eps.getST().getKSP(), "cholesky")
+        if self.options.chooses("eps_target", "st_shift"):
+            self._find(
+                "target",
+                "The outputs are the lowest positive load factors, whatever the target in the options.",
+            )
         eps.setFromOptions()
+        eps.getST().setType("shift")
+        eps.getST().setShift(0.0)
         iterate_if_inexact(eps.getST().getKSP())
         return eps
 
-    def _greatest(self, known: list[Any]) -> tuple[float, Any]:
-        """The greatest 1/λ beside the known modes. One at a time, no repeated one is missed."""
-        eps, vector = self._eps, self._K.matrix.createVecRight()
+    def _extreme(self, known: list[PETSc.Vec], vector: PETSc.Vec, which: int) -> float | None:
+        """An end of the spectrum of 1/λ beside the known modes, or None if it does not converge."""
+        eps = self._eps
         eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
         eps.setOperators(self._G.matrix, self._K.matrix)
+        eps.setWhichEigenpairs(which)
         eps.setDimensions(1, min(24, self.unknowns.count - len(known)))
         eps.setDeflationSpace(known)
-        vector.array[:] = np.random.default_rng([self.inputs.comm.rank, len(known)]).normal(
-            size=vector.local_size
-        )
+        generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
+        vector.array[:] = generator.normal(size=vector.local_size)
         eps.setInitialSpace(vector)
-        eps.solve()
-        value = eps.getEigenpair(0, vector).real if eps.getConverged() else 0.0
-        ratios = total(
-            self.inputs.comm, np.abs(diagonal(self._G.matrix) / diagonal(self._K.matrix)).sum()
-        )
-        if not value > 1e-10 * ratios / self.unknowns.count:
+        try:
+            eps.solve()
+        except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
+            failure = failure_of(eps.getST().getKSP(), error)
+            if make_room(eps.getST().getKSP(), self.options):
+                return self._extreme(known, vector, which)
+            raise RuntimeError(f"The buckling eigensolver failed. {failure}") from error
+        return eps.getEigenpair(0, vector).real if eps.getConverged() else None
+
+    def _count_above(self, level: float) -> int | None:
+        """How many 1/λ exceed a level, by Sylvester's law."""
+        shifted = self._K.matrix.copy()
+        shifted.axpy(-1 / level, self._G.matrix)
+        solver = LinearSolver(shifted, Options("dh_count_", None, inherits=False), "cholesky")
+        try:
+            solver.solve(np.ones((len(self.unknowns.free), 1)))
+            return negative_pivots(solver.ksp)
+        except SingularMatrix:
+            return None
+        finally:
+            solver.ksp.destroy(), shifted.destroy()
+
+    def _greatest(self, known: list[PETSc.Vec]) -> tuple[float, PETSc.Vec]:
+        """The greatest 1/λ beside the known modes. One at a time, no repeated one is missed."""
+        vector = self._K.matrix.createVecRight()
+        value = self._extreme(known, vector, SLEPc.EPS.Which.LARGEST_REAL)
+        ratios = np.abs(diagonal(self._G.matrix) / diagonal(self._K.matrix))
+        noise = 1e-10 * total(self.inputs.comm, ratios.sum()) / self.unknowns.count
+        if value is None and noise and self._count_above(1e3 * noise) != len(known):
+            reason = reason_name(SLEPc.EPS.ConvergedReason, self._eps.getConvergedReason())
+            raise RuntimeError(
+                f"The eigensolver did not converge to load factor {len(known) + 1} ({reason}). "
+                "Check petsc_options, or raise eps_max_it there."
+            )
+        if value is None or not value > noise:
             raise ValueError(
                 f"No positive load factor {len(known) + 1} was found. The load may compress "
                 "nothing, or geometric_stiffness has the wrong sign: tension makes it positive."
@@ -110,6 +166,8 @@ class BucklingProblem(Problem):
         with self.options.applied():
             for _ in self.names:
                 found.append(self._greatest([vector for _, vector in found]))
+            if not self._reversal_checked:
+                self._check_reversal(max(value for value, _ in found))
         found.sort(key=lambda pair: -pair[0])
         self._factors = 1 / np.array([value for value, _ in found])
         self._modes = [vector.array_r.real.copy() for _, vector in found]
@@ -118,6 +176,29 @@ class BucklingProblem(Problem):
         self.solves += 1
         self.options.warn_of_unused()
         return dict(zip(self.names, self._factors.tolist(), strict=True))
+
+    def _check_reversal(self, greatest: float) -> None:
+        """A far smaller factor of the other sign is the mark of a form with the wrong one."""
+        self._reversal_checked = True
+        if self._count_above(-_FAR_SMALLER * greatest) == 0:
+            return
+        vector = self._K.matrix.createVecRight()
+        least = self._extreme([], vector, SLEPc.EPS.Which.SMALLEST_REAL)
+        vector.destroy()
+        if least is not None and -least > _FAR_SMALLER * greatest:
+            text = (
+                f"The load factor is {1 / greatest:.4g}, but there is a far smaller negative one, "
+                f"{1 / least:.4g}. If the load cannot reverse and mostly pulls, that is harmless. "
+                "Otherwise check the sign of geometric_stiffness: tension makes it positive."
+            )
+            self._find("reversal", text)
+
+    def cautions_before(self) -> list[Caution]:
+        self._reversal_checked = False
+        return self.static.cautions_before() + super().cautions_before()
+
+    def cautions_after(self) -> list[Caution]:
+        return self.static.cautions_after() + super().cautions_after()
 
     def solution(self, name: str) -> Any:
         """The buckling mode of a load factor, of unit strain energy φᵀKφ. Collective."""

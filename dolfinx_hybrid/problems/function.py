@@ -1,7 +1,8 @@
 """A formula, or a solver of the user's own, as a problem."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from .._parallel import collective
 from .._typing import Array
-from ..interfaces import Problem
-from ..parameters.base import Parameter
+from ..interfaces import Caution, Problem
+from ..parameters.base import ON_MESHES, Parameter
 from ..parameters.meshless import parameter_of
+
+_REPEATS = 1e-5  # a solver that starts from its last solution repeats itself to this share
 
 
 class FunctionProblem(Problem):
@@ -49,6 +52,8 @@ class FunctionProblem(Problem):
         if vectorized and any(p.cells is not None for p in parameters):
             raise ValueError("A field cannot be an input of a vectorized function.")
         super().__init__(parameters, comm=comm)
+        self._first: tuple[dict[int, Array], Array] | None = None
+        self._extent: Array = np.zeros(0)
 
     @cached_property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -58,11 +63,71 @@ class FunctionProblem(Problem):
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
         present = {p.number: p.present()[None] for p in self._arguments.values() if p.cells is None}
-        found = self._call(present, slice(0, 1) if self.vectorized else 0)
+        with self.inputs.chosen():
+            found = self._call(present, slice(0, 1) if self.vectorized else 0)
         self.__dict__.setdefault("names", tuple(found))
         return {name: float(values[0]) for name, values in found.items()}
 
+    def cautions_before(self) -> list[Caution]:
+        self._first = None
+        return []
+
+    def cautions_after(self) -> list[Caution]:
+        """Call the function once more as it was first called, with all other parameters moved."""
+        if self._first is None:
+            return []
+        # A rank frees a dropped parameter when it likes, so take those that all still have.
+        alive = {number: p for number, p in ON_MESHES.items() if not p.chosen}
+        shared = set(alive).intersection(*self.inputs.comm.allgather(set(alive)))
+        others = [alive[number] for number in sorted(shared)]
+        if not self._changed(others):
+            return []
+        if changed := self._changed([]):
+            text = (
+                f"The function does not repeat itself: the same inputs gave another {changed!r}. "
+                "Reset its state, such as the start of a time loop, and fix any seeds."
+            )
+            return [Caution(text, voids_proofs=True)]
+        text = "The function depends on {}, which is not among its inputs, and so does not vary."
+        return [
+            Caution(text.format(p.title), voids_proofs=True) for p in others if self._changed([p])
+        ]
+
+    def _changed(self, others: Sequence[Parameter]) -> str | None:
+        """An output that differs from the first call's, if other parameters are off their values."""
+        assert self._first is not None
+        values, first = self._first
+        solves = self.solves
+        kept = [(p, p.present()) for p in others]
+        try:
+            for p in others:
+                p.chosen = True
+                p.assign(
+                    p.values(np.full((1, p.random_size), 0.3), np.full((1, p.interval_size), 0.7))[
+                        0
+                    ]
+                )
+            again = self._batch(values, 1)[0]
+        finally:
+            self.solves = solves
+            for p, own in kept:
+                p.assign(own)
+                p.chosen = False
+        differs = np.abs(again - first) > _REPEATS * self._extent + 1e-12 * self._extent.max()
+        return next(compress(self.names, differs), None)
+
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
+        found = self._batch(values, count)
+        if self._first is None:
+            self._first = (
+                {number: rows[:1].copy() for number, rows in values.items()},
+                found[0].copy(),
+            )
+            self._extent = np.zeros(found.shape[1])
+        self._extent = np.maximum(self._extent, np.abs(found).max(axis=0))
+        return found
+
+    def _batch(self, values: Mapping[int, Array], count: int) -> Array:
         if self.vectorized:
             found = self._call(values, slice(0, count))
             return np.column_stack([found[name] for name in self.names])

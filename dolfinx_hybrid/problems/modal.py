@@ -13,24 +13,27 @@ from .._checks import whole_number
 from .._parallel import require_memory
 from .._real import real_function
 from .._typing import Array
+from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
 from ..assembly.fingerprint import Fingerprint
 from ..assembly.operators import Operator, inputs_of, is_blocked, require_form, space_of
 from ..enclosures.eigenvalue import EigenvalueEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition, Gradient, Problem, ReducedModel, combined
+from ..interfaces import Decomposition, Gradient, ReducedModel, combined
 from ..reduction.eigenvalue import EigenvalueEquations
 from ..reduction.engine import GalerkinModel
 from ..solvers import multigrid
 from ..solvers.eigen import Eigensolver, Modes, frequencies
-from ..solvers.linear import Options
+from ..solvers.options import Options
 from ._blocks import Blocks
+from ._finite_element import FiniteElementProblem
+from ._review import Review
 
 _CLOSE = 2e-3  # eigenvalues this near one another move as one
 
 
-class ModalProblem(Problem):
+class ModalProblem(FiniteElementProblem):
     """The lowest natural frequencies √λ/2π of K φ = λ M φ, named "f1", "f2", … Collective.
 
     Args:
@@ -50,6 +53,7 @@ class ModalProblem(Problem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
     ):
+        bcs = listed(bcs)
         if is_blocked(stiffness):
             blocks = Blocks(stiffness)
             stiffness, mass, bcs = blocks.form(stiffness), blocks.form(mass), blocks.conditions(bcs)
@@ -74,11 +78,8 @@ class ModalProblem(Problem):
         large = self.unknowns.large
         self.stiffness = Operator(stiffness, self.unknowns, "stiffness", keeps_whole=not large)
         self.mass = Operator(mass, self.unknowns, "mass", keeps_whole=not large)
-        self.options = Options("dh_modal_", petsc_options)
-        self.options.given = {
-            f"st_{key}" if key.startswith(("ksp_", "pc_", "mat_", "mg_")) else key: value
-            for key, value in self.options.given.items()
-        }
+        self.options = Options("dh_modal_", petsc_options, spectral=True)
+        self.review = Review(space.mesh, [stiffness, mass])
         self._modes: Modes | None = None
         if large:
             self.options.rigid_motions = multigrid.rigid_motions(self.unknowns)
@@ -90,16 +91,16 @@ class ModalProblem(Problem):
     @cached_property
     def eigensolver(self) -> Eigensolver:
         """The solver of the assembled matrices."""
-        for operator in (self.stiffness, self.mass):
-            if not operator.is_symmetric():
-                raise ValueError(f"The {operator.label} form is not symmetric, as it must be.")
         return Eigensolver(self.stiffness.matrix, self.mass.matrix, self.options)
 
     def eigenpairs(self, spare: int = 0) -> Modes:
         """Solve for the modes, and `spare` more if there are so many, on the free unknowns."""
         self._modes = None
-        self.stiffness.assemble()
-        self.mass.assemble()
+        for operator in (self.stiffness, self.mass):
+            operator.assemble()
+            if not operator.is_symmetric():
+                raise ValueError(f"The {operator.label} form is not symmetric, as it must be.")
+        spare = max(spare, self.eigensolver.target > 0)
         try:
             self._modes = self.eigensolver.lowest(self.modes, spare)
         except RuntimeError as error:
@@ -110,7 +111,30 @@ class ModalProblem(Problem):
             self._modes = self.eigensolver.lowest(self.modes, spare)
         self.solves += 1
         self.options.warn_of_unused()
+        self._assess(self._modes)
         return self._modes
+
+    def _assess(self, modes: Modes) -> None:
+        assert modes.errors is not None
+        for name, f, error in zip(
+            self.names, frequencies(modes.values), modes.errors, strict=False
+        ):
+            if f:
+                self._measured(name, error / (8 * np.pi**2 * f), f)
+        if modes.doubtful:
+            text = (
+                "A frequency is given as 0, but the stiffness is so ill-conditioned that round-off "
+                "could hide a real one. Make very stiff parts and penalties less stiff, or use "
+                "fewer cells."
+            )
+            self._find("zero", text, voids_proofs=True)
+        target, beyond = self.eigensolver.target, modes.values[self.modes :][:1]
+        if np.any(np.abs(beyond - target) < abs(modes.values[0] - target) * (1 - 1e-9)):
+            text = (
+                f"The outputs are the lowest frequencies, and not those near the target {target:g} "
+                "in the options. Ask for enough modes to reach it."
+            )
+            self._find("target", text)
 
     @property
     def last(self) -> Modes:
@@ -190,4 +214,5 @@ class ModalProblem(Problem):
     def _frequencies_of(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> Array:
         self.solves += 1
         modes = Eigensolver(stiffness, mass, self.options).lowest(self.modes)
+        self._assess(modes)
         return frequencies(modes.values[: self.modes])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from .._parallel import everywhere
@@ -17,8 +18,9 @@ from ..forms.definiteness import ElementMatrices
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
 from ..interfaces import Decomposition, Gradient
+from ..outputs.parts import with_components
 from ..parameters.cells import Cells
-from ..solvers.linear import iterate_if_inexact, reason_name, set_defaults
+from ..solvers.linear import failure_of, iterate_if_inexact, make_room, reason_name, set_defaults
 from ..solvers.linear_system import Equations
 from ._stationary import StationaryProblem
 
@@ -47,6 +49,8 @@ class NonlinearProblem(StationaryProblem):
         if is_blocked(F):
             u, bcs, outputs, F = self._unblocked(u, bcs, outputs, F)
         require_form(F, 1, "F")
+        if isinstance(u, fem.Function):
+            F = with_components(F, u)
         super().__init__([F], u, bcs, outputs, petsc_options)
         if u not in F.coefficients():
             raise ValueError("The residual F does not depend on the Function u.")
@@ -56,6 +60,7 @@ class NonlinearProblem(StationaryProblem):
         self.equations = Equations(self._tangent, self.options)
         self._start, self._linearised = u.x.array.real.copy(), False
         self._rest = self._start
+        self._left = self._start  # what the last solve or analysis left in u
 
     @cached_property
     def _snes(self) -> Any:
@@ -83,6 +88,7 @@ class NonlinearProblem(StationaryProblem):
 
     def _solution(self) -> Array:
         unknowns, self._linearised = self.unknowns, False
+        self._take_up_changes()
         self.u.x.array[:] = self._start
         free, first = self._start[unknowns.free], unknowns.restrict(self._form.vector())
         if not everywhere(unknowns.comm, np.isfinite(first)):
@@ -98,17 +104,38 @@ class NonlinearProblem(StationaryProblem):
                 self._snes.solve(None, x)
                 if self._converged():
                     done, step, free = share, 1.5 * step, x.array_r.real.copy()
-                else:
+                elif not make_room(self._snes.getKSP(), self.options):
                     step /= 3
             x.destroy()
         if done < 1:
+            self.u.x.array[:] = self._left = self._start
             reason = reason_name(PETSc.SNES.ConvergedReason, self._snes.getConvergedReason())
+            if reason == "DIVERGED_LINEAR_SOLVE":
+                reason += f": {failure_of(self._snes.getKSP())}"
+            self._snes.getKSP().reset()  # a factorisation that has failed is not tried again
             raise RuntimeError(
                 f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
                 "last solution. Check the supports, the load against any limit, and petsc_options."
             )
-        self._start = unknowns.extend(free) + after
+        self._left = self._start = unknowns.extend(free) + after
         return self._start.copy()
+
+    def _take_up_changes(self) -> None:
+        """Start from `u` if the user has set it since."""
+        if self.blocks:
+            self.blocks.take_up_changes()
+        present = self.u.x.array.real
+        if not everywhere(self.unknowns.comm, present == self._left):
+            self._left = self._rest = self._start = present.copy()
+
+    def _refined(self) -> Array | None:
+        if not self.options.chooses(
+            "snes_rtol", "snes_atol", "snes_stol", "snes_type", "snes_convergence_test"
+        ):
+            return None
+        self.equations.update()
+        step = self.equations.solve(self.unknowns.restrict(self._form.vector())[:, None])
+        return self._start - self.unknowns.extend(step[:, 0])
 
     def _converged(self) -> bool:
         """A line search also stalls where the start is the solution, up to round-off."""
@@ -133,6 +160,7 @@ class NonlinearProblem(StationaryProblem):
 
     def study(self, xi: Array | None) -> Decomposition:
         """Refuse a material that is negative at the starting value. Later it may well soften."""
+        self._take_up_changes()
         self.u.x.array[:], self._linearised = self._rest, False
         with suppress(NotSeparable):
             shares = ElementMatrices(
@@ -141,7 +169,7 @@ class NonlinearProblem(StationaryProblem):
             require_admissible(
                 oriented(shares.of_gradients().traces(), self.inputs), self.inputs, xi, "stiffness"
             )
-        self.u.x.array[:] = self._start
+        self.u.x.array[:] = self._left = self._start
         return Decomposition(
             "no enclosure is known for a nonlinear problem", offers_reduction=False
         )

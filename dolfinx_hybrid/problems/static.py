@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from .._parallel import everywhere
 from .._typing import Array
 from ..assembly.fingerprint import Fingerprint
 from ..assembly.load_gradient import LoadGradient
@@ -14,7 +15,8 @@ from ..assembly.operators import Load, Operator, is_blocked, multiply, require_f
 from ..enclosures.linear import LinearEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition, Gradient, ReducedModel, combined
+from ..interfaces import Caution, Decomposition, Gradient, NotReducible, ReducedModel, combined
+from ..outputs.parts import holds_values_of
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..solvers.linear_system import Equations
@@ -62,14 +64,28 @@ class StaticProblem(StationaryProblem):
         self.equations.update()
         return self.response(self.load.assemble()[:, None], self.prescribed.values()[:, None])[:, 0]
 
+    def _refined(self) -> Array | None:
+        assert self._last is not None
+        if not self.unknowns.count:
+            return None
+        prescribed = self.prescribed.values()[:, None]
+        free = self._last[self.unknowns.free, None]
+        better = self.equations.refined(
+            free, self._lifted(self.load.assemble()[:, None], prescribed)
+        )
+        return None if better is free else (self.unknowns.extend(better) + prescribed)[:, 0]
+
+    def _lifted(self, loads: Array, prescribed: Array) -> Array:
+        unknowns = self.unknowns
+        reactions = multiply(self.stiffness.whole, prescribed[: unknowns.owned])
+        return unknowns.restrict(loads) - reactions[unknowns.free]
+
     def response(self, loads: Array, prescribed: Array | None = None) -> Array:
         """Local solutions for columns of this rank's part of loads, and of Dirichlet values."""
         unknowns = self.unknowns
-        free = unknowns.restrict(loads)
         if prescribed is None:
-            return unknowns.extend(self.equations.solve(free))
-        free -= multiply(self.stiffness.whole, prescribed[: unknowns.owned])[unknowns.free]
-        return unknowns.extend(self.equations.solve(free)) + prescribed
+            return unknowns.extend(self.equations.solve(unknowns.restrict(loads)))
+        return unknowns.extend(self.equations.solve(self._lifted(loads, prescribed))) + prescribed
 
     @cached_property
     def _work(self) -> tuple[Derivatives, Derivatives]:
@@ -86,6 +102,26 @@ class StaticProblem(StationaryProblem):
         else:
             load = outer(parameters)
         return combined((1, inner(parameters)), (-1, load))
+
+    def cautions_before(self) -> list[Caution]:
+        if not everywhere(
+            self.inputs.comm, [not holds_values_of(self._given, u) for u in self._solutions]
+        ):
+            raise ValueError(
+                "The forms or conditions hold the solution u itself, so each solve would depend on "
+                "the one before. Give them a copy of u, or use a NonlinearProblem."
+            )
+        self.equations.forget_inertias()
+        return super().cautions_before()
+
+    def cautions_after(self) -> list[Caution]:
+        text = (
+            "The stiffness is singular somewhere between the values that were solved, as at a "
+            "resonance or a buckling load. The true range is then unbounded: add damping, or "
+            "narrow the parameters."
+        )
+        passes_zero = len(self.equations.inertias) > 1
+        return [Caution(text, voids_proofs=True)] * passes_zero + super().cautions_after()
 
     def reset(self) -> None:
         self.load_gradient = None  # it holds data that the user may change between analyses
@@ -114,10 +150,17 @@ class StaticProblem(StationaryProblem):
 
         def reduction(tolerance: float) -> ReducedModel:
             assert xi is not None
+            if level := [name for name, output in self.outputs.items() if output.levels_off]:
+                raise NotReducible(
+                    f"the output {level[0]!r} is a flag or a clipped value, which hides a model's "
+                    "error. Sample the quantity underneath instead"
+                )
             equations = LinearEquations(self, stiffness.all_terms, loads, xi[0], tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
-        return LinearEnclosure(self, stiffness, loads, reduction)
+        found = LinearEnclosure(self, stiffness, loads, reduction)
+        found.offers_reduction = not any(output.levels_off for output in self.outputs.values())
+        return found
 
 
 def _vanishes(form: Any) -> bool:

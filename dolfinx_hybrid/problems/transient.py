@@ -1,25 +1,29 @@
 """Motion in time, from M ü + C u̇ + K u = f(t)."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._caller import warn
 from .._checks import positive
 from .._compiler import Compiled
-from .._parallel import require_memory, total
+from .._parallel import everywhere, require_memory, total
 from .._real import real_part
 from .._smooth_max import helpful
 from .._typing import Array
-from ..assembly.operators import inputs_of
 from ..forms.separation import parameters_in
-from ..interfaces import Branches, Gradient, Traits, combined
+from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
+from ..outputs.parts import holds_values_of
+from ..parameters.escapes import Origin, note_solution, origin_of
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
 
@@ -40,7 +44,7 @@ class TransientProblem(DynamicProblem):
         time: A Constant that stands for the time in the load or the outputs.
         displacement, velocity: At the start: a callable of x, a Function or a UFL expression.
         spectral_radius: What is left of the highest frequencies after a step. 1 is Newmark's
-            average acceleration, and less is the generalised-α method.
+            average acceleration, with the load taken at mid-step. Less is the generalised-α method.
         petsc_options: Options for the linear solver.
     """
 
@@ -82,8 +86,10 @@ class TransientProblem(DynamicProblem):
         self._starting = parameters_in(*starts)
         if any(p.cells is not None for p in self._starting):
             raise ValueError("An initial condition may hold uncertain variables, but no field.")
-        held = [*self.forms, *starts, *(output.form for output in self._watched)]
-        self.inputs = inputs_of(u.function_space.mesh, *held)
+        self._watch(self._watched, *starts)
+        self._starts = starts
+        self._given_state = self._left_state = u.x.array.copy()
+        self._given_origin = origin_of(u)
         self._states: list[tuple[Array, Array]] = []
         self._warned = False
 
@@ -132,7 +138,30 @@ class TransientProblem(DynamicProblem):
         return values
 
     def _start(self) -> Array:
+        self.u.x.array[:] = self._given_state  # an initial condition may be written in u
         return np.array([values() for values in self._initial])
+
+    def _take_up_changes(self) -> None:
+        """Keep what the user has put into `u` since the last solve."""
+        if not everywhere(self.unknowns.comm, self.u.x.array == self._left_state):
+            self._given_state = self._left_state = self.u.x.array.copy()
+            self._given_origin = origin_of(self.u)
+
+    def cautions_before(self) -> list[Caution]:
+        self._take_up_changes()
+        self.review.start_from(
+            self._given_origin if holds_values_of(self._starts, self.u) else Origin()
+        )
+        return super().cautions_before()
+
+    @contextmanager
+    def _using_u(self) -> Iterator[None]:
+        self._take_up_changes()
+        try:
+            with self.options.applied():
+                yield
+        finally:
+            self._left_state = self.u.x.array.copy()
 
     def _at(self, time: float, d: Array | None = None) -> None:
         if self._time is not None:
@@ -151,7 +180,7 @@ class TransientProblem(DynamicProblem):
             self._at(time)
             found = np.zeros(len(unknowns.free))
             for item, vector, factor in zip(self.loads, fixed, self._factors, strict=True):
-                found += factor(time) * (
+                found += real_part(MPI.COMM_SELF, np.asarray(factor(time)), "A load's factor") * (
                     unknowns.restrict(item.assemble()) if vector is None else vector
                 )
             return found
@@ -161,6 +190,21 @@ class TransientProblem(DynamicProblem):
 
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
+        self._require_unchanged()
+        with self._using_u():
+            self.series = self._stepped()
+        self._states = []
+        note_solution(self.u, [*self.forms, *self._starts])
+        if not np.isfinite(self.series).all():
+            raise ValueError(
+                "The motion is NaN or infinite. Check the load's factors and the data."
+            )
+        self.solves += 1
+        self.options.warn_of_unused()
+        return {name: self._value(name) for name in self.names}
+
+    def _stepped(self) -> Array:
+        """Each watched output at each time."""
         self._stepper.update(
             self.stiffness.assemble(),
             self.damping and self.damping.assemble(),
@@ -172,21 +216,13 @@ class TransientProblem(DynamicProblem):
         rows, self.u.x.array[:] = np.zeros((len(series), len(unknowns.free))), 0
         for k in (k for k in range(len(series)) if k not in slow):
             rows[k], series[k] = unknowns.restrict(self._watched[k].load()), self._watched[k].part()
-        with self.options.applied():
-            for n, (d, _) in enumerate(self._motion()):
-                series[:, n] += rows @ d
-                for k in slow:
-                    self._at(self.times[n], d)
-                    series[k, n] = self._watched[k].part()
+        for n, (d, _) in enumerate(self._motion()):
+            series[:, n] += rows @ d
+            for k in slow:
+                self._at(self.times[n], d)
+                series[k, n] = self._watched[k].part()
         self._at(0.0, d)
-        self.series, self._states = total(unknowns.comm, series), []
-        if not np.isfinite(self.series).all():
-            raise ValueError(
-                "The motion is NaN or infinite. Check the load's factors and the data."
-            )
-        self.solves += 1
-        self.options.warn_of_unused()
-        return {name: self._value(name) for name in self.names}
+        return total(unknowns.comm, series)
 
     def _value(self, name: str) -> float:
         k, how = self._sources[name]
@@ -197,15 +233,15 @@ class TransientProblem(DynamicProblem):
         top, bend = max(sign * y[n] for sign in how), np.diff(y[max(n - 1, 0) : n + 2], 2)
         if not self._warned and (len(y) < 6 or np.abs(bend).sum() / 8 > _COARSE * np.abs(y).max()):
             self._warned = True
-            warnings.warn(
-                f"The time step is too coarse for the peak {name!r}. Shorten it.", stacklevel=3
-            )
+            warn(f"The time step is too coarse for the peak {name!r}. Shorten it.")
         return float(top)
 
     def traits(self, name: str) -> Traits:
-        if not isinstance(self._sources[name][1], tuple):
-            return Traits()
-        return Traits(Branches(partial(self._crests, name), partial(self._crest_gradient, name)))
+        k, how = self._sources[name]
+        crests = Branches(partial(self._crests, name), partial(self._crest_gradient, name))
+        return Traits(
+            crests if isinstance(how, tuple) else None, levels_off=self._watched[k].levels_off
+        )
 
     def _crests(self, name: str) -> Array:
         """On the first rank, the crests of the series and of its negative. Other steps are −∞."""
@@ -262,7 +298,7 @@ class TransientProblem(DynamicProblem):
                 ),
             )
 
-        with self.options.applied():
+        with self._using_u():
             if not self._states:
                 numbers = 2.0 * len(self.times) * len(self.unknowns.free)
                 require_memory(
@@ -270,8 +306,8 @@ class TransientProblem(DynamicProblem):
                 )
                 self._states = list(self._motion())
             by_start = np.array(stepper.backward(source, np.flatnonzero(weights)[-1], visit))
-        for p in (p for p in self._starting if p in parameters):
-            add((1, {p: np.array([[np.sum(by_start * x) for x in self._start_slopes(p)]])}))
+            for p in (p for p in self._starting if p in parameters):
+                add((1, {p: np.array([[np.sum(by_start * x) for x in self._start_slopes(p)]])}))
         return found
 
     def _start_slopes(self, p: Any) -> Iterator[Array]:

@@ -1,11 +1,11 @@
 """A problem's outputs for any samples, on a checked reduced model wherever one serves."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
+from .._caller import warn
 from .._checks import positive
 from .._typing import Array
 from ..interfaces import Decomposition, Model, NotReducible, Problem
@@ -97,4 +97,4 @@ class Evaluator:
             self._greedy = None
             self._wanted = self.method = "full"
             self.note = f"Every sample is solved in full, as no reduced model serves here: {error}."
-            warnings.warn(self.note, stacklevel=6)
+            warn(self.note)

@@ -24,7 +24,9 @@ class FullOrderModel(Objective):
         self._inputs = inputs or problem.inputs
         self.names = problem.names
         self.batched = not problem.differentiable
-        self.effort = 0 if problem.differentiable else 120
+        level = any(problem.traits(name).levels_off for name in problem.names)
+        few = problem.inputs.interval_count <= 4
+        self.effort = 120 if not problem.differentiable else 25 * (level and few)
         self._last: tuple[int, int, Array, Array] | None = None
         self._differences: tuple[bytes, Array, Array] | None = None
 

@@ -21,7 +21,8 @@ from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible
 from ..parameters.inputs import Inputs
 from ..solvers import multigrid
 from ..solvers.eigen import Eigensolver, Modes, frequencies
-from ..solvers.linear import LinearSolver, Options
+from ..solvers.linear import LinearSolver
+from ..solvers.options import Options
 from .engine import Batch, Pair, ReducedEquations, State, shared_out
 
 # The nominal stiffness is not the sample's, and inertia amplifies what the basis lacks.

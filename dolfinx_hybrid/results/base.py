@@ -24,6 +24,7 @@ class Result(ABC):
         method: The route that was taken.
         solves: The number of solves of the full model.
         notes: What the reader should know about this answer.
+        parameters: The names of those that were varied.
         seed: That of the samples, if there were any.
         timings: The seconds that went into the expansion of random fields, the search, the basis,
             the sampling and the checks.
@@ -32,6 +33,7 @@ class Result(ABC):
     method: str
     solves: int
     notes: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
     seed: int | None = None
     timings: dict[str, float] = field(default_factory=dict)
 

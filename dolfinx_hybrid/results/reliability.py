@@ -17,10 +17,11 @@ class Reliability(Result):
         failure: The event, in words.
         intervals: The reading of an interval: "per-sample" or "fixed".
         probability: The range of the failure probability. Where no failure was seen, its lower end
-            is 0 and its upper end a limit at 95 % confidence.
+            is 0, and the notes say what its upper end is.
         errors: The standard errors of those two ends; 0 for a method that does not sample.
         evaluations: The evaluations of the model, full or reduced.
         components: Each component's range of reliability indices, for the methods that have them.
+        safe_samples: Where no failure was seen, how many independent samples show that.
     """
 
     failure: str
@@ -29,6 +30,7 @@ class Reliability(Result):
     errors: tuple[float, float]
     evaluations: int
     components: dict[str, Interval]
+    safe_samples: int = 0
 
     @property
     def index(self) -> Interval:
@@ -49,6 +51,8 @@ class Reliability(Result):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         z, (lower, upper) = special.ndtri((1 + level) / 2), self.probability
+        if self.safe_samples:
+            upper = max(upper, 1 - (1 - level) ** (1 / self.safe_samples))
         return Interval(max(0, lower - z * self.errors[0]), min(1, upper + z * self.errors[1]))
 
     def heading(self) -> str:

@@ -36,7 +36,13 @@ def analysing(
     clock = Clock()
     try:
         with limited_threads(), clock.stage("search"):
-            yield (run := _started(problem, ensemble, clock, checkpoint, settings))
+            run = _started(problem, ensemble, clock, checkpoint, settings)
+            run.heed(run.team.exchange("review", problem.cautions_before)[0])
+            # A solver of the user's own reads the values that are given to it.
+            problem.inputs.choose(problem.unknowns is None)
+            yield run
+            for cautions in run.team.exchange("review", problem.cautions_after):
+                run.heed(cautions)
         clock.timings["expansion"] = sum(p.seconds for p in problem.inputs.parameters)
         agreed = run.team.exchange("end", lambda: problem.inputs.comm.bcast(clock.timings))
         clock.timings.update(agreed[0])
@@ -44,6 +50,17 @@ def analysing(
         if ensemble:
             ensemble.stop(error)
         raise
+    finally:
+        problem.reset()
+
+
+@contextmanager
+def revisiting(problem: Problem) -> Iterator[None]:
+    """Solve a problem for a result that exists, and put the nominal values back."""
+    try:
+        with limited_threads():
+            problem.inputs.choose(True)
+            yield
     finally:
         problem.reset()
 

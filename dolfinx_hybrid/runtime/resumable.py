@@ -5,12 +5,12 @@ checkpoint's format.
 """
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from copy import copy
 
 import numpy as np
 
+from .._caller import warn
 from .._parallel import collective
 from .._typing import Array
 from ..interfaces import ReducedBasis
@@ -108,10 +108,9 @@ class ResumableRun(Run):
 
         if all(self.team.exchange("load", read)):
             return blocks
-        warnings.warn(
+        warn(
             f"Vectors in {self._checkpoint.folder} are missing or damaged, or their element ties "
-            "them to another number of ranks. They are computed again.",
-            stacklevel=2,
+            "them to another number of ranks. They are computed again."
         )
         return None
 

@@ -5,16 +5,18 @@ tells one piece of work from the others in its scope.
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._caller import warn
 from .._parallel import chunks, largest
 from .._progress import progress
 from .._typing import Array
-from ..interfaces import Problem, ReducedBasis
+from ..interfaces import Caution, Problem, ReducedBasis
+from ..parameters.base import Parameter
 from .clock import Clock
 
 T = TypeVar("T")
@@ -55,11 +57,41 @@ class Run:
         self.clock = clock or Clock()
         self.timings = self.clock.timings
         self.stage = self.clock.stage
+        self.cautions: dict[Caution, None] = {}
         self._earlier_solves = problem.solves
 
     @property
     def solves(self) -> int:
         return self.problem.solves - self._earlier_solves
+
+    def heed(self, cautions: Iterable[Caution]) -> None:
+        """Keep some cautions for the result, and give their warnings once."""
+        for caution in cautions:
+            if caution not in self.cautions:
+                self.cautions[caution] = None
+                if caution.warns:
+                    warn(caution.text)
+
+    @property
+    def proofs_hold(self) -> bool:
+        """Whether no caution voids them."""
+        return not any(caution.voids_proofs for caution in self.cautions)
+
+    def facts(
+        self, notes: Iterable[str | None], varied: Sequence[Parameter] | None = None
+    ) -> dict[str, Any]:
+        """The fields that every result has. By default, all the parameters were varied."""
+        names = tuple(
+            p.name for p in (self.problem.inputs.parameters if varied is None else varied)
+        )
+        cautions = (caution.text for caution in self.cautions)
+        notes = [*notes, *cautions, f"Varied: {', '.join(names) or 'nothing'}."]
+        return {
+            "solves": self.solves,
+            "timings": self.timings,
+            "parameters": names,
+            "notes": tuple(dict.fromkeys(filter(None, notes))),
+        }
 
     def scope(self, label: str) -> "Run":
         """The same run, for work that must not be taken for any outside this scope."""

@@ -97,11 +97,14 @@ def ascend(
     active = np.arange(len(rows))
     t = np.array(np.broadcast_to(start, (len(rows), inputs.interval_size)))
     objective, gradient = evaluate(active, t)
-    slack = accuracy[0] * inputs.sum(np.abs(gradient)) + accuracy[1] * np.abs(objective)
+    width = inputs.sum(np.abs(gradient))
+    slack = accuracy[0] * width + accuracy[1] * np.abs(objective)
     step = np.broadcast_to(reach, t.shape).copy()
     jumping, failed = np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool)
     for iteration in range(ITERATIONS + 1):
-        trial = np.clip(t[active] + np.sign(gradient[active]) * step[active], 0, 1)
+        # Round-off, which differs between partitions, must not move an interval.
+        signs = np.sign(gradient[active]) * (np.abs(gradient[active]) > 1e-12 * width[active, None])
+        trial = np.clip(t[active] + signs * step[active], 0, 1)
         promised = inputs.sum(gradient[active] * (trial - t[active]))
         going = promised > slack[active]
         active, trial, promised = active[going], trial[going], promised[going]

@@ -130,8 +130,10 @@ class Search(Records):
                 ]
                 self.scanned += [optimum.t[0] for optimum in peaks]
                 found += peaks
-        found.sort(key=lambda optimum: -optimum.objective[0])
-        if self.records[goal][0] > found[0].objective[0] + found[0].slack[0]:
+        top = max(optimum.objective[0] for optimum in found)
+        tied = top - 1e-12 * abs(top)  # of equal ones, the first stays first on any partition
+        found.sort(key=lambda optimum: -min(optimum.objective[0], tied))
+        if self.records[goal][0] > found[0].objective[0] + found[0].slack[0] + top - tied:
             found.insert(0, self._ascend(self.records[goal][1][None], goal, self._near))
         if branches and goal.along(branches) < 0:
             found[0] = flatten(self, branches, goal, 1e-6 if self._few else 2e-3)

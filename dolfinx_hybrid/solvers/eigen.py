@@ -14,18 +14,24 @@ from .._typing import Array
 from ..assembly.operators import diagonal, multiply
 from .linear import (
     LinearSolver,
-    Options,
+    SingularMatrix,
+    failure_of,
     iterate_if_inexact,
+    make_room,
     negative_pivots,
     reason_name,
     set_defaults,
 )
 from .multigrid import unresisted, wrapped
+from .options import Options
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _KRYLOV = ("krylovschur", "lanczos", "arnoldi")
 _CHEAP_FACTOR = 600  # operations for each entry of the factor, at the cost of some ten solves
 _ROUND_OFF = 16 * np.finfo(float).eps
+# A zero is surely a rigid motion if its round-off is below this share of the next eigenvalue, and
+# that share of the softest parts' K_ii / M_ii.
+_GAP, _SOFT = 1e-3, 1e-7
 
 
 class IndefiniteError(ValueError):
@@ -34,10 +40,17 @@ class IndefiniteError(ValueError):
 
 @dataclass(frozen=True)
 class Modes:
-    """Eigenvalues, ascending, and this rank's rows of their vectors, each of unit mass."""
+    """Eigenvalues, ascending, and this rank's rows of their vectors, each of unit mass.
+
+    Attributes:
+        errors: The estimated error of each, from the solver and from round-off.
+        doubtful: Whether round-off is so large that a zero need not be a rigid motion.
+    """
 
     values: Array
     vectors: Array
+    errors: Array | None = None
+    doubtful: bool = False
 
     def first(self, count: int) -> "Modes":
         """The lowest of these modes."""
@@ -58,6 +71,7 @@ class Eigensolver:
     Attributes:
         shift: A negative number for which K − shift·M was factorised.
         negative_pivots: Those of that matrix, where known: one for each constraint unknown.
+        target: The one in the user's options. The lowest modes are found whatever it is.
         multigrid: The preconditioner, if it is that.
     """
 
@@ -87,13 +101,18 @@ class Eigensolver:
             elif ksp.getPC().getType() == "gamg":
                 self.multigrid = ksp.getPC()
                 ksp.setPC(wrapped(self.multigrid, options.rigid_motions))
-            self._chosen_target = "eps_target" in database or "st_shift" in database
+            if eps.getWhichEigenpairs() in (which.LARGEST_MAGNITUDE, which.LARGEST_REAL, which.ALL):
+                raise ValueError(
+                    "The options ask SLEPc for other modes than the lowest. Remove them."
+                )
+            self.target = database.getReal("eps_target", database.getReal("st_shift", 0.0))
             self._chosen_purify = database.getBool("eps_purify", False)
             self._least_count = database.getInt("eps_nev", 1)
             self._chosen_basis = database.getInt("eps_ncv", 0)
         self._tolerances = eps.getTolerances()
         self._previous: list[Array] = []
         self._regular: Any = None
+        self._residual = 0.0  # the greatest relative one of the last full solve
 
     def lowest(self, count: int, spare: int = 0) -> Modes:
         """The lowest `count` eigenpairs, `spare` more if there are so many, and maybe others."""
@@ -126,16 +145,36 @@ class Eigensolver:
                     if not self._counted_in_full(modes, count):
                         modes = self._completed(modes, count)
         except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
-            raise RuntimeError(
-                "The eigensolver did not converge: its linear solver failed. Check petsc_options, "
-                f"and that every unknown has stiffness or mass.\n{error.__cause__ or error}"
-            ) from error
+            ksp = self._eps.getST().getKSP()
+            failure = failure_of(ksp, error)
+            again = make_room(ksp, self._options)
+            self._eps.reset()
+            if again:
+                return self.lowest(count, spare)
+            if isinstance(failure, SingularMatrix):
+                failure = RuntimeError(f"{failure} Every unknown needs stiffness or mass.")
+            raise RuntimeError(f"The eigensolver did not converge. {failure}") from error
         if modes.values[0] < 0 or self.negative_pivots > massless:
             raise IndefiniteError(
                 "The stiffness is negative for some motion, so there is no real frequency. Check "
                 "the material values, any prestress, and the size of any penalty."
             )
-        return modes.first(wanted + 2)
+        if not (modes.values.any() or self._options.defaults or spare >= 8 or wanted == finite):
+            return self.lowest(count, 8)  # only the next one tells a zero from round-off
+        return self._assessed(modes.first(wanted + 2), scale)
+
+    def _assessed(self, modes: Modes, scale: float) -> Modes:
+        """The modes with their errors."""
+        x, elastic = modes.vectors, modes.values > 0
+        energies = self._stiffness[:, None] * x**2
+        sums = [x * multiply(self._K, x), x * multiply(self._M, x), energies, energies**2]
+        stiffness, mass, size, squares = total(self._comm, [own.sum(axis=0) for own in sums])
+        # The entries' round-off adds up like random numbers.
+        errors = np.abs(stiffness / mass - modes.values) + np.finfo(float).eps * np.sqrt(squares)
+        errors += self._residual**2 * modes.values
+        hidden = _ROUND_OFF * size[~elastic].max(initial=0)
+        doubtful = hidden > min(_GAP * modes.values[elastic].min(initial=np.inf), _SOFT * scale)
+        return Modes(modes.values, x, errors * elastic, bool(doubtful))
 
     def _with_suitable_shift(self, count: int, wanted: int, scale: float) -> Modes:
         """Beside rigid motions, the other modes are accurate only if the shift is near them."""
@@ -144,12 +183,11 @@ class Eigensolver:
             return self._by_multigrid(count, wanted, scale)
         for _ in range(6):
             self._eps.setOperators(self._K, self._M)
-            if not self._chosen_target:
-                self._eps.setTarget(self.shift)
-                self._eps.getST().setShift(self.shift)
+            self._eps.setTarget(self.shift)
+            self._eps.getST().setShift(self.shift)
             modes = self._solve(wanted, [], self._tolerances[0])
             elastic = modes.values[modes.values != 0]
-            if len(elastic) == len(modes.values) or self._chosen_target or not self._inverts:
+            if len(elastic) == len(modes.values) or not self._inverts:
                 break
             if len(modes.values) >= wanted and np.all(np.abs(elastic[:1]) < -1e3 * self.shift):
                 break
@@ -244,6 +282,9 @@ class Eigensolver:
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
+        if not known or self._options.defaults:
+            residuals = [eps.getErrorEstimate(i) for i in range(min(found, count))]
+            self._residual = max(residuals, default=0.0) * self._tolerances[0] / tolerance
         vectors = real_eigenvectors(self._comm, vectors, partial(multiply, self._M))
         self._previous = [] if self._inverts else list(vectors.T)
         if known and self._inverts:
@@ -285,6 +326,6 @@ class Eigensolver:
 
     def _pivots_below_shift(self) -> int | None:
         """By Sylvester's law, the eigenvalues below the shift, and those of any constraints."""
-        if self._chosen_target or self._eps.getType() not in _KRYLOV:
+        if self._eps.getType() not in _KRYLOV:
             return None
         return negative_pivots(self._eps.getST().getKSP())

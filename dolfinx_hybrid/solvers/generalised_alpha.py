@@ -6,13 +6,15 @@ spectral radius of 1 it is Newmark's average acceleration.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._typing import Array
-from .linear import LinearSolver, Options
+from .linear import LinearSolver
+from .options import Options
 
 
 class Stepper:
@@ -52,10 +54,7 @@ class Stepper:
         return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
 
     def _solve(self, x: Array, transpose: bool = False) -> Array:
-        ksp = self._solver.ksp
-        found = self._apply(ksp.solveTranspose if transpose else ksp.solve, x)
-        self._solver.require_converged()
-        return found
+        return self._apply(partial(self._solver.apply, transpose=transpose), x)
 
     def forward(
         self, d: Array, v: Array, load: Callable[[float], Array], steps: int

@@ -1,8 +1,7 @@
 """PETSc's linear solvers with the user's options, and a check of every solve."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,66 +10,18 @@ from petsc4py import PETSc
 from .._real import COMPLEX_BUILD, negative_eigenvalues
 from .._typing import Array
 from ..assembly.operators import columnwise
+from .options import Options
 
 _FACTORISATIONS = ("cholesky", "lu", "redundant", "svd", "qr")
-_SOLVERS = ("ksp_", "pc_", "mg_", "mat_mumps_", "snes_", "eps_", "st_")
+# MUMPS's INFOG(1), and the most that its workspace may be raised by, in per cent.
+_SINGULAR = (-6, -10)
+_LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_LACKS_MEMORY = (-5, -7, -13, -19)
+_MOST_ROOM = 100_000
 
 
-class Options:
-    """A user's `petsc_options`, present in PETSc's database only while they are needed.
-
-    They win over the database's options with the prefix, those over its options with none, and
-    those over the `defaults`.
-
-    Attributes:
-        defaults: The options of multigrid, where that was chosen for the user.
-        rigid_motions: The motions that multigrid keeps on its coarse levels.
-    """
-
-    def __init__(self, prefix: str, given: Mapping[str, Any] | None, inherits: bool = True):
-        self.prefix, self._inherits = prefix, inherits
-        self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
-        self._used: set[str] = set()
-        self._applied = False
-        self.defaults: dict[str, Any] = {}
-        self.rigid_motions: Any = None
-
-    def _inherited(self) -> dict[str, Any]:
-        found = PETSc.Options().getAll() if self._inherits else {}
-        return {key: value or None for key, value in found.items() if key.startswith(_SOLVERS)}
-
-    def chooses(self, *keys: str) -> bool:
-        """Whether the user has set any of these options, here or on the command line."""
-        known = self._inherited() | self.given
-        return any(key in known or key in PETSc.Options(self.prefix) for key in keys)
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Hold all the options in the database, under the prefix."""
-        below = {} if self._applied else self.defaults | self._inherited()
-        if self._applied or not (self.given or below):
-            yield
-            return
-        self._applied, database = True, PETSc.Options(self.prefix)
-        before = {key: database.getString(key) for key in self.given if key in database}
-        held = {key: x for key, x in below.items() if key not in database} | self.given
-        for key, value in held.items():
-            database[key] = value
-        try:
-            yield
-        finally:
-            self._applied = False
-            self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
-            for key in held:
-                del database[key]
-            for key, value in before.items():
-                database[key] = value or None
-
-    def warn_of_unused(self) -> None:
-        """Tell the user, once, of options that no solver read."""
-        if unused := [key for key in self.given if key not in self._used]:
-            self._used.update(unused)
-            warnings.warn(f"No solver used the petsc_options {unused}. Check them.", stacklevel=3)
+class SingularMatrix(RuntimeError):
+    """A factorisation has met a zero pivot, or a solution is all round-off."""
 
 
 def set_defaults(ksp: Any, factorisation: str) -> None:
@@ -85,6 +36,72 @@ def set_defaults(ksp: Any, factorisation: str) -> None:
 def is_direct(ksp: Any) -> bool:
     """Whether the solver's preconditioner is a complete factorisation."""
     return ksp.getPC().getType() in _FACTORISATIONS
+
+
+def _mumps(ksp: PETSc.KSP) -> PETSc.Mat | None:
+    """The factor, if there is one by MUMPS."""
+    pc = ksp.getPC()
+    if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+        return None
+    try:
+        return pc.getFactorMatrix()
+    except PETSc.Error:
+        return None
+
+
+def make_room(ksp: PETSc.KSP, options: Options) -> bool:
+    """If MUMPS has lacked workspace, let its next factorisation have more. Collective."""
+    factor = _mumps(ksp)
+    if factor is None or factor.getMumpsInfog(1) not in _LACKS_WORKSPACE:
+        return False
+    room = max(100, 3 * factor.getMumpsIcntl(14))
+    options.override(
+        ksp.getOptionsPrefix().removeprefix(options.prefix) + "mat_mumps_icntl_14", room
+    )
+    _forget_factor(ksp)
+    return room <= _MOST_ROOM
+
+
+def _forget_factor(ksp: PETSc.KSP) -> None:
+    """MUMPS does not try again after a failure."""
+    operators = ksp.getOperators()
+    ksp.reset()
+    ksp.setOperators(*operators)
+
+
+def failure_of(ksp: PETSc.KSP, error: BaseException | None = None) -> RuntimeError:
+    """The error for a solve that failed, in the solver's own terms."""
+    factor = _mumps(ksp)
+    status = factor.getMumpsInfog(1) if factor else 0
+    reasons = PETSc.PC.FailedReason
+    zero_pivots = reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT
+    if status in _SINGULAR or (is_direct(ksp) and ksp.getPC().getFailedReason() in zero_pivots):
+        return SingularMatrix("The factorisation met a zero pivot.")
+    if status < 0:
+        cause = (
+            " It lacks memory: use more nodes."
+            if status in _LACKS_MEMORY + _LACKS_WORKSPACE
+            else ""
+        )
+        return RuntimeError(f"MUMPS failed, with INFOG(1) = {status}.{cause}")
+    if error is not None:
+        return RuntimeError(f"PETSc refused the solve. Check petsc_options. {own_words(error)}")
+    reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+    return RuntimeError(f"The linear solver did not converge ({reason}). Check petsc_options.")
+
+
+def own_words(error: BaseException) -> str:
+    """A PETSc error without its stack. slepc4py may wrap it in another."""
+    lines = (line.partition("] ")[2] for line in str(error.__cause__ or error).splitlines())
+    return " ".join(line for line in lines if line and "() at " not in line) or str(error)
+
+
+def determinant_sign(ksp: PETSc.KSP) -> int | None:
+    """That of a matrix, if its factorisation was asked for it."""
+    factor = _mumps(ksp)
+    if factor is None or not factor.getMumpsIcntl(33):
+        return None
+    return int(np.sign(factor.getMumpsRinfog(12)))
 
 
 def negative_pivots(ksp: Any) -> int | None:
@@ -143,14 +160,14 @@ class LinearSolver:
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's rows of the right-hand sides."""
 
-        def one(b: Any, x: Any) -> None:
-            (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
-            self.require_converged()
-
         with self._options.applied():
             if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
                 return self._all_at_once(loads)
-            return columnwise(one, self.matrix, loads)
+            return columnwise(partial(self.apply, transpose=transpose), self.matrix, loads)
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
+        """Solve for one vector. The options must be applied."""
+        self._checked(partial(self.ksp.solveTranspose if transpose else self.ksp.solve, b, x))
 
     def _all_at_once(self, loads: Array) -> Array:
         sizes = self.matrix.getSizes()[0], (None, loads.shape[1])
@@ -158,16 +175,21 @@ class LinearSolver:
         try:
             b.getDenseArray()[:] = loads
             b.assemble(), x.assemble()
-            self.ksp.matSolve(b, x)
-            self.require_converged()
+            self._checked(partial(self.ksp.matSolve, b, x))
             return np.array(x.getDenseArray().real)
         finally:
             b.destroy(), x.destroy()
 
-    def require_converged(self) -> None:
-        """Raise if the last solve failed."""
-        if (code := self.ksp.getConvergedReason()) < 0:
-            raise RuntimeError(
-                "The linear solver did not converge "
-                f"({reason_name(PETSc.KSP.ConvergedReason, code)}). Check petsc_options."
-            )
+    def _checked(self, solve: Callable[[], None]) -> None:
+        while True:
+            error = None
+            try:
+                solve()
+                if self.ksp.getConvergedReason() >= 0:
+                    return
+            except PETSc.Error as caught:
+                error = caught
+            failure = failure_of(self.ksp, error)
+            if not make_room(self.ksp, self._options):
+                _forget_factor(self.ksp)
+                raise failure from error

@@ -1,21 +1,28 @@
 """A linear system whose matrix may change: factorised only when it does, and checked."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._parallel import total
+from .._real import COMPLEX_BUILD
 from .._typing import Array
-from ..assembly.operators import Operator, diagonal, multiply
+from ..assembly.operators import Operator, columnwise, diagonal, multiply
 from . import multigrid
-from .linear import LinearSolver, Options, is_direct
+from .linear import LinearSolver, SingularMatrix, determinant_sign, is_direct, negative_pivots
+from .options import Options
 
 _SINGULAR = (
     "The {} is singular, or too nearly so to be solved: the model is a mechanism or lacks a "
     "support. Check the Dirichlet conditions, the bracing, and that no stiffness reaches zero. "
     "The pressure of an enclosed flow needs one fixed value."
 )
+_RESIDUAL, _MULTIGRID_RESIDUAL = 1e-11, 1e-6  # relative ones, below which nothing is refined
+_MOST_REFINEMENTS = 40
+_MOST_COUNTED = 50_000  # unknowns: on a complex build, counting takes a serial factorisation
 
 
 class Equations:
@@ -24,12 +31,17 @@ class Equations:
     Attributes:
         symmetric: Whether every matrix so far was.
         factorisations: How many matrices have been set up.
+        inertias: The distinct counts of negative eigenvalues among those that were factorised, or
+            without symmetry the signs of their determinants.
     """
 
     def __init__(self, operator: Operator, options: Options):
         self.operator, self.options = operator, options
         self.symmetric, self.factorisations = True, 0
         self.solver: Any = None
+        self.inertias: set[int] = set()
+        self._counted = 0
+        self._precise = False
         self._regular, self._iterates = False, operator.unknowns.large
 
     def update(self) -> None:
@@ -39,6 +51,7 @@ class Equations:
             return
         if self.symmetric and not self.operator.is_symmetric():
             self.symmetric, self.solver = False, None
+            self.forget_inertias()
         if self.solver:
             matrix.copy(self.solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         else:
@@ -52,6 +65,8 @@ class Equations:
         if self._iterates:
             self._offer_multigrid()
         kind = "cholesky" if self.symmetric else "lu"
+        if not self.symmetric:
+            self.options.override("mat_mumps_icntl_33", 1)  # the determinant
         return LinearSolver(self.operator.matrix.copy(), self.options, kind)
 
     def _offer_multigrid(self) -> None:
@@ -74,16 +89,67 @@ class Equations:
             if direct and not (self._regular and (transpose or self._balances(solution, loads))):
                 self._regular = False
                 self._require_regular()
-        except (RuntimeError, PETSc.Error) as error:
-            singular = _SINGULAR.format(self.operator.label)
-            if direct:
-                raise ValueError(singular) from error
+        except SingularMatrix as error:
+            raise ValueError(self._singular()) from error
+        except RuntimeError as error:
+            if direct or error.__cause__:
+                raise
             if not self.options.defaults:
-                raise RuntimeError(f"{error} Or else: {singular}") from error
+                raise RuntimeError(f"{error} Or else: {self._singular()}") from error
             multigrid.give_up(self.operator.unknowns, self.options, error)
             self._iterates = False
             self.solver = self.frozen()
             return self.solve(loads, transpose)
+        self._note_inertia()
+        if self._precise and not (direct or self.options.defaults):
+            return self.refined(solution, loads, transpose)
+        return solution
+
+    def _singular(self) -> str:
+        if len(self.inertias) > 1:
+            return (
+                f"The {self.operator.label} is singular at some values of the parameters, as at a "
+                "resonance or a buckling load, so the range is unbounded. Add damping, or narrow them."
+            )
+        return _SINGULAR.format(self.operator.label)
+
+    def _note_inertia(self) -> None:
+        if self._counted == self.factorisations:
+            return
+        self._counted = self.factorisations
+        if COMPLEX_BUILD and self.operator.unknowns.count > _MOST_COUNTED:
+            return
+        found = (negative_pivots if self.symmetric else determinant_sign)(self.solver.ksp)
+        if found is not None:
+            self.inertias.add(found)
+
+    def forget_inertias(self) -> None:
+        """Start `inertias` anew."""
+        self.inertias = set()
+        self._counted = 0
+
+    @contextmanager
+    def precisely(self) -> Iterator[None]:
+        """Refine the block's solutions, if they are by an iterative solver of the user's choice."""
+        self._precise = True
+        try:
+            yield
+        finally:
+            self._precise = False
+
+    def refined(self, solution: Array, loads: Array, transpose: bool = False) -> Array:
+        """A solution after iterative refinement, or the same array if it needs none."""
+        matrix = self.solver.matrix
+        product = matrix.multTranspose if transpose else matrix.mult
+        enough = _MULTIGRID_RESIDUAL if self.options.defaults else _RESIDUAL
+        before = np.inf
+        for _ in range(1 if is_direct(self.solver.ksp) else _MOST_REFINEMENTS):
+            residual = loads - columnwise(product, matrix, solution)
+            left, right = self._norms(residual / self._scale, loads / self._scale)
+            if left <= enough * right or left > 0.9 * before:
+                break
+            solution = solution + self.solver.solve(residual, transpose and not self.symmetric)
+            before = left
         return solution
 
     def _norms(self, *arrays: Array) -> Array:
@@ -105,5 +171,5 @@ class Equations:
         size, moved, grown = self._norms(first * scale, change * scale, again * scale)
         scaled = self._norms(diagonal(self.solver.matrix) == 0)[0] == 0
         if not (moved <= 0.02 * size and (grown <= 2e15 * size or not scaled)):
-            raise RuntimeError("A solution is all round-off.")
+            raise SingularMatrix("A solution is all round-off.")
         self._regular = True

@@ -1,17 +1,17 @@
 """Algebraic multigrid for 3-D models that are too large to factorise."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import linalg
 
+from .._caller import warn
 from .._parallel import require_memory, total
 from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import diagonal, multiply
-from .linear import Options
+from .options import Options
 
 _GAMG = {
     "pc_type": "gamg",
@@ -101,5 +101,5 @@ def give_up(unknowns: Unknowns, options: Options, error: Exception) -> None:
     failure = f"Multigrid failed on this model. {error}"
     factor = 15 * unknowns.count ** (4 / 3) / unknowns.comm.size  # by nested dissection
     require_memory(unknowns.comm, factor, f"{failure} A direct solver", "Use more nodes.")
-    warnings.warn(f"{failure} A direct solver is used instead.", stacklevel=4)
+    warn(f"{failure} A direct solver is used instead.")
     options.defaults = {}

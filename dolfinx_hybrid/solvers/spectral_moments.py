@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._parallel import collective
+from .._parallel import collective, everywhere
 from .._typing import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
@@ -68,8 +68,19 @@ class Integrator:
             np.concatenate([self._known[key] for key in keys]),
         )
 
+    def _drop_if_changed(self) -> None:
+        """The user's spectrum may follow data that have been changed since."""
+        panels = sorted(self._known)[:: len(self._known) // 16 + 1]
+        omegas = np.array([low + (high - low) / 2 * (1 + _NODES[0]) for low, high in panels])
+        if panels and not everywhere(
+            self._comm, self.matrices(omegas) == [self._known[x][0] for x in panels]
+        ):
+            self._known.clear()
+
     def moments(self, transfer: Callable[[Array], Array], poles: Array) -> Array:
         """λ0, λ1 and λ2 of each output, one row each, of ∫ ω^l h* G hᵀ dω. Collective."""
+
+        self._drop_if_changed()
 
         def integrals(panels: Array) -> Array:
             omegas, weights, G = self._rule(panels)

@@ -1,12 +1,12 @@
 """What the regressors share: checks, scaling, and prediction in bounded memory."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
+from .._caller import warn
 from .._typing import Array
 
 
@@ -54,7 +54,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         if len(X) and np.any(
             (X.min(axis=0) < 2 * low - high) | (X.max(axis=0) > 2 * high - low), where=self._varies
         ):
-            warnings.warn(f"{name}: some points lie far outside the training range.", stacklevel=2)
+            warn(f"{name}: some points lie far outside the training range.")
         found = np.full(len(X), self._level)
         for start in range(0, 0 if self._constant else len(X), 2048):
             part = slice(start, start + 2048)

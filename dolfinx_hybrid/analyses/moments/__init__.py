@@ -1,19 +1,20 @@
 """The range of each output's mean and standard deviation over the intervals."""
 
 import itertools
-import warnings
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
+from ..._caller import warn
 from ..._checks import one_of, positive, whole_number
 from ..._parallel import require_memory
 from ..._progress import progress
 from ..._typing import Array
 from ...interfaces import ONE, Problem
 from ...propagation.evaluator import Evaluator
+from ...propagation.full_order import FullOrderModel
 from ...propagation.sampling_rules import standard_normal
 from ...results.files import PathLike
 from ...results.interval import Interval
@@ -25,6 +26,7 @@ from ...runtime.run import Run
 from ...search.local import Goal, Records, ascend, goals
 from ...search.multistart import Search
 from ..worst_cases import CriticalCases
+from .blind_spots import missed_along_lines, moves_far_out
 from .objectives import Integrated, Statistics
 from .perturbation import FirstOrder, SecondOrder
 from .quadrature import node_count, quadrature
@@ -91,9 +93,13 @@ def moments(
         else:
             (model, records, notes), boxes = _pod_kriging(run, **options)
         notes += problem.describe()
-        found = _result(model, records, method, run.solves, notes, boxes)
-    return replace(
-        found, timings=run.timings, seed=settings["seed"] if "seed" in _OPTIONS[method] else None
+    outputs, critical = _ranges(model, records, boxes)
+    return Moments(
+        outputs=outputs,
+        method=method,
+        seed=settings["seed"] if "seed" in _OPTIONS[method] else None,
+        cases=CriticalCases(problem, critical),
+        **run.facts(notes),
     )
 
 
@@ -132,14 +138,30 @@ def _perturbation(problem: Problem, order: int) -> Found:
     notes = [f"Estimated: these are the moments of an expansion of order {order} about the means."]
     records = _searched(rough, model, notes)
     for k, name in enumerate(problem.names if problem.inputs.random_size else ()):
+        if _is_blind(problem, k, *records[Goal(model.count + k, 1)]):
+            notes.append(
+                f"The expansion of {name!r} is poor: it cannot see the changes further out. Use "
+                "method='chaos', or for a flag or a clipped value 'sampling' or reliability."
+            )
+            warn(notes[-1])
+            continue
         misfit = max(model.misfit(records[Goal(model.count + k, s)][1], k) for s in (-1, 1))
         if misfit > _POOR:
             notes.append(
                 f"The expansion of {name!r} is poor: check solves differ from it by {misfit:.2g} "
                 "standard deviations. Use method='chaos' or 'sampling'."
             )
-            warnings.warn(notes[-1], stacklevel=3)
+            warn(notes[-1])
     return model, records, notes
+
+
+def _is_blind(problem: Problem, k: int, variance: float, t: Array) -> bool:
+    """Whether an output seems certain near the means, and is not so further out."""
+
+    def outputs(xi: Array) -> Array:
+        return FullOrderModel(problem, xi).evaluate(np.arange(len(xi)), t[None])[0][:, [k]]
+
+    return variance == 0 and bool(moves_far_out(outputs, problem.inputs.random_size)[0])
 
 
 def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
@@ -157,11 +179,17 @@ def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
     def rule(order: int, checked: bool = True) -> Integrated:
         return Integrated(evaluator, *quadrature(inputs, order), checked)
 
-    def change(a: Statistics, b: Statistics, t: Array) -> float:
+    def change(a: Integrated, b: Statistics, t: Array) -> float:
         new, old = (x.evaluate(ONE, t[None])[0][0, : 2 * a.count].reshape(2, -1) for x in (a, b))
         std, size = np.sqrt(np.abs([new[1], old[1]])), np.abs(new[0])
         scale = [np.maximum(size, std[0]), np.maximum(std[0], 1e-4 * size)]
-        return float(np.max(np.abs([new[0] - old[0], std[0] - std[1]]) / np.add(scale, 1e-300)))
+        found = np.max(np.abs([new[0] - old[0], std[0] - std[1]]) / np.add(scale, 1e-300))
+        if found > tolerance or not inputs.random_size:
+            return float(found)
+        outputs = partial(evaluator.at, t=t, checked=False)
+        missed = missed_along_lines(outputs, inputs, order, a.trends(t), np.array(scale))
+        # Unchecked, a reduced model is less exact so far out.
+        return max(float(found), missed * (missed > 100 * tolerance))
 
     # The rule must hold at the ends of the intervals too, where the scatter may be greater.
     trials = np.outer(
@@ -174,11 +202,11 @@ def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
         order += 1
         last, model = model, rule(order)
     notes = [
-        f"Estimated by quadrature of order {order}, which differs from the order below by "
+        f"Estimated by quadrature of order {order}, which differs from other orders by "
         f"{error:.1g} of a moment."
     ]
     if error > 0.01 and order > 1:
-        warnings.warn(f"{notes[0]} It has not converged: use method='sampling'.", stacklevel=3)
+        warn(f"{notes[0]} It has not converged: use method='sampling'.")
     records = _searched(rule(min(order, 2 if size <= 3 else 1), checked=False), model, notes)
     return model, records, [*notes, evaluator.note]
 
@@ -244,14 +272,12 @@ def _double_loop(
     return model, records.records, [note, model.evaluator.note]
 
 
-def _result(
+def _ranges(
     model: Statistics,
     records: dict[Goal, tuple[float, Array]],
-    method: str,
-    solves: int,
-    notes: list[str],
     boxes: dict[str, PBox],
-) -> Moments:
+) -> tuple[dict[str, Moment], dict[str, dict[tuple[str, str], Array]]]:
+    """Each output's ranges, and the `t` that attain their ends."""
     problem, count = model.problem, model.count
 
     def span(output: int) -> Array:
@@ -278,10 +304,4 @@ def _result(
         outputs[name] = Moment(
             Interval(*span(k)), std, places[0], places[1], others, boxes.get(name)
         )
-    return Moments(
-        outputs=outputs,
-        method=method,
-        solves=solves,
-        notes=tuple(filter(None, notes)),
-        cases=CriticalCases(problem, critical),
-    )
+    return outputs, critical

@@ -79,6 +79,10 @@ class Integrated(Statistics):
         """The outputs at all nodes, for a point that was evaluated lately."""
         return self._kept(t)["samples"]
 
+    def trends(self, t: Array) -> Array:
+        """Each output's covariance with `xi`, one row each, likewise."""
+        return self._kept(t)["weighted"][:, :-1].T @ self._xi
+
     def _sums(self, t: Array, kept: dict, i: int) -> Array:
         if i not in kept:
             model = self.evaluator.model(self._xi)

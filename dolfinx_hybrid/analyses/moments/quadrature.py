@@ -33,7 +33,7 @@ def quadrature(inputs: Inputs, order: int) -> tuple[Array, Array]:
         ]
     found: dict[tuple[tuple[int, float], ...], float] = defaultdict(float)
     for orders, factor in levels:
-        for picks in itertools.product(*(_rule(n, flat[k]) for k, n in orders.items())):
+        for picks in itertools.product(*(gauss_rule(n, flat[k]) for k, n in orders.items())):
             node = tuple((k, x) for k, (x, _) in zip(orders, picks, strict=True) if x)
             found[node] += factor * math.prod(weight for _, weight in picks)
     xi = np.zeros((len(found), size))
@@ -43,7 +43,7 @@ def quadrature(inputs: Inputs, order: int) -> tuple[Array, Array]:
 
 
 @cache
-def _rule(order: int, uniform: bool) -> list[tuple[float, float]]:
+def gauss_rule(order: int, uniform: bool) -> list[tuple[float, float]]:
     """Legendre's rule in the probability for a uniform input, and Hermite's for any other."""
     import chaospy  # slow to import
 

@@ -1,12 +1,12 @@
 """The range of a failure probability over the intervals."""
 
-import warnings
 from functools import partial
 from numbers import Real
 
 import numpy as np
 from scipy import special
 
+from ..._caller import warn
 from ..._checks import one_of, positive, whole_number
 from ..._parallel import everywhere
 from ..._typing import Array
@@ -27,7 +27,7 @@ from .events import Event
 from .limit_state import LimitState
 from .margins import Margins, SmoothProbability
 from .mixture import fitted
-from .subset import Estimate
+from .subset import Estimate, unseen
 
 
 def reliability(
@@ -88,16 +88,15 @@ def reliability(
     notes += methods.notes + problem.describe()
     return Reliability(
         method=method,
-        solves=run.solves,
-        notes=tuple(dict.fromkeys(filter(None, notes))),
         failure=str(failure),
         intervals=intervals,
         probability=Interval(lower, upper),
         errors=(float(below), float(above)),
         evaluations=max(methods.evaluations, run.solves),
         seed=seed,
-        timings=run.timings,
         components=methods.components,
+        safe_samples=methods.safe_samples,
+        **run.facts(notes, state.inputs.parameters),
     )
 
 
@@ -123,6 +122,7 @@ class _Methods:
         self.notes: list[str] = []
         self.components: dict[str, Interval] = {}
         self.evaluations = 0
+        self.safe_samples = 0
 
     def _list(self, failure: Event, ranges: list[Interval]) -> None:
         for component, index in zip(failure.components, ranges, strict=True):
@@ -190,17 +190,23 @@ class _Methods:
                     f"Sampling stopped at a coefficient of variation of {found.cov:.2g}, above the "
                     f"{self._cov:g} that was asked for. Allow more samples, or use method='auto'."
                 )
-                warnings.warn(self.notes[-1], stacklevel=3)
+                warn(self.notes[-1])
         return self._reported([lower, upper])
 
     def _reported(self, ends: list[Estimate]) -> Ends:
         lower, upper = ends
         for side, found in zip(("lower", "upper"), ends, strict=True):
-            if not found.seen:
-                self.notes.append(
-                    f"No failure was seen for the {side} bound: it is below "
-                    f"{found.probability:.2g}, at 95 % confidence."
-                )
+            if found.seen:
+                continue
+            note = f"No failure was seen for the {side} bound"
+            limit = unseen(found.safe_samples) if found.safe_samples else 1.0
+            if found.probability < limit:
+                note += f", in a search down to {found.probability:.2g}, which is an estimate"
+            self.notes.append(
+                f"{note}. At 95 % confidence, it is only known to be below {limit:.2g}."
+            )
+        if not upper.seen:
+            self.safe_samples = upper.safe_samples or 1
         return [(lower.probability * lower.seen, lower.error), (upper.probability, upper.error)]
 
     def _estimate(self, margins: Margins, finder: ExtremeFinder, method: str) -> Estimate:

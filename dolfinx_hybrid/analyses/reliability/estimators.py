@@ -12,6 +12,8 @@ from .mixture import Mixture, explored, fitted
 from .subset import Chains, Estimate, Margin, unseen
 
 _REFITS = 4
+_SPREADS = (1, 2, 3)  # in standard deviations
+_SETTLING_STEPS = 40  # that take a failure from far out to where failures are likely
 
 
 @dataclass
@@ -45,7 +47,7 @@ class Estimator:
             needed = (1 - p) / (p * self.cov**2) if count > 20 else 5 * used
             wanted = used if needed <= used else min(self.budget, int(1.1 * needed))
         if not count:
-            return Estimate(unseen(used), 0.0, x[:200], "sampling", seen=False)
+            return Estimate(unseen(used), 0.0, x[:200], "sampling", False, used)
         return Estimate(
             p, np.sqrt(max(p * (1 - p), 1 / used) / used), np.vstack(failed), "sampling"
         )
@@ -54,6 +56,8 @@ class Estimator:
         """Subset simulation, run again with as many samples as a small run shows to be needed."""
         chains, count = Chains(self.rough, self.generator), self._explorers
         found = pilot or chains.run(count, self.size)
+        if not found.seen:
+            return self._off_the_path(found)
         most = self.budget // (1 - int(np.log(found.probability) / np.log(8)))
         self.checked(found.points[:256])  # which makes a reduced model accurate near the limit
         while found.seen and found.cov > self.cov and count < most:
@@ -75,8 +79,7 @@ class Estimator:
         chains = Chains(self.rough, self.generator)
         pilot = chains.run(self._explorers, self.size)
         if not pilot.seen:
-            self.checked(pilot.points)
-            return pilot
+            return self._off_the_path(pilot)
         if pilot.probability > 0.15:
             return self.sampling()
         x, g = pilot.points[:: -(-len(pilot.points) // 150)], -1.0
@@ -85,8 +88,13 @@ class Estimator:
             x = chains.move(x, np.full(len(x), g), -1e-300)[0]
             points.append(x)
         x = np.vstack(points)
+        surrounds = self._surrounds(x)
+        if surrounds and fall_back:
+            return self.subset(pilot)
         seen, margins = (np.concatenate(part) for part in zip(*chains.visited, strict=True))
         mixture = explored(x, seen, margins, self.generator)
+        if surrounds:
+            mixture = mixture.joined(Mixture.around(x), 0.7)
         limit = self.budget
         if fall_back:
             levels = 1 - np.log(pilot.probability) / np.log(8)
@@ -98,6 +106,43 @@ class Estimator:
         missed = np.log(pilot.probability / found.probability) > 1 + 4 * pilot.cov
         doubtful = found.cov > self.cov or not found.seen or missed
         return self.subset(pilot) if fall_back and doubtful and limit < self.budget else found
+
+    def _surrounds(self, failures: Array) -> bool:
+        """Whether failure lies all around the mean, which a few normal components cannot cover.
+
+        Then the sum and the difference of two failures, scaled to their distance, both fail.
+        """
+        if self.size < 4:
+            return False
+        first, second = failures[np.random.default_rng(0).integers(len(failures), size=(2, 100))]
+        x = np.vstack([first + second, first - second]) * 1.1 / np.sqrt(2)
+        return bool(np.mean((self.rough(x) < 0).reshape(2, -1).all(axis=0)) > 0.15)
+
+    def _off_the_path(self, pilot: Estimate) -> Estimate:
+        """Where following the margin down led to no failure, look for one that it gives no hint of.
+
+        Plain samples give the limit that holds for any model. Wider ones reach further out.
+        """
+        self.checked(pilot.points)
+        count = min(self.budget, 8 * self._explorers)
+        for spread in _SPREADS:
+            x = spread * self.generator.standard_normal(
+                (count if spread == 1 else count // 4, self.size)
+            )
+            try:
+                x = x[self.rough(x) < 0]
+            except (ValueError, RuntimeError):
+                if spread == 1:
+                    raise
+                break  # no sample is lost: these lie where the model need not be valid
+            if len(x):
+                x = np.resize(x, (150, self.size))
+                chains = Chains(self.rough, self.generator)
+                for _ in range(_SETTLING_STEPS):
+                    x = chains.move(x, np.full(len(x), -1.0), -1e-300)[0]
+                mixture = fitted(x, np.ones(len(x)), 60, self.generator)
+                return self._weighted(mixture, self.budget, False)
+        return replace(pilot, safe_samples=pilot.safe_samples + count)
 
     def _with_hidden(self, mixture: Mixture, pilot: Estimate) -> Mixture:
         """Probe a sphere just past the limit for failures that a steep margin hid so far."""

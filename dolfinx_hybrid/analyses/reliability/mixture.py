@@ -24,6 +24,12 @@ class Mixture:
         """Components of unit scatter."""
         return cls(shares / shares.sum(), centres, np.ones(len(shares)), np.ones(len(shares)))
 
+    @classmethod
+    def around(cls, x: Array) -> "Mixture":
+        """One component about the mean, wide enough to reach these points in every direction."""
+        spread = np.full(1, np.sqrt(np.mean(x**2)))
+        return cls(np.ones(1), np.zeros((1, x.shape[1])), spread, spread)
+
     @property
     def axes(self) -> Array:
         """The unit vector towards each centre."""

@@ -17,7 +17,8 @@ _LEAST = 1e-40
 class Estimate:
     """A probability, its standard error, and samples of the failure, or of the nearest to it.
 
-    Where no failure was `seen`, the probability is an upper limit at 95 % confidence.
+    Where no failure was `seen`, the probability is the least that the method could have told from
+    zero, and `safe_samples` of its samples were independent.
     """
 
     probability: float
@@ -25,6 +26,7 @@ class Estimate:
     points: Array
     method: str
     seen: bool = True
+    safe_samples: int = 0
 
     @property
     def cov(self) -> float:
@@ -82,7 +84,7 @@ class Chains:
         failed = g < 0
         if not failed.any():
             limit = probability * unseen(len(g) if probability == 1 else len(g) // 8)
-            return Estimate(limit, 0.0, x[np.argsort(g)[:200]], "subset simulation", seen=False)
+            return Estimate(limit, 0.0, x[np.argsort(g)[:200]], "subset simulation", False, count)
         shares = np.bincount(roots[failed], minlength=count) / failed.sum()
         probability *= failed.mean()
         error = probability * np.sqrt(np.sum((shares - 1 / count) ** 2))

@@ -12,7 +12,8 @@ from scipy.spatial.distance import cdist
 from ..._checks import whole_number
 from ..._parallel import collective
 from ..._typing import Array
-from ...interfaces import Problem
+from ...interfaces import Caution, Problem
+from ...parameters.inputs import Inputs
 from ...propagation.extremes import extreme_finder
 from ...propagation.full_order import FullOrderModel
 from ...propagation.sampling_rules import standard_normal
@@ -29,6 +30,7 @@ from ..reliability.subset import Chains, Margin
 from .problem import SurrogateProblem
 
 _POOR = 0.3
+_FOLDS = 5
 _ROUND = 10  # runs between two fits
 
 
@@ -62,29 +64,34 @@ def surrogate(
         if not problem.inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to regress on.")
         cheap = SurrogateProblem(problem, model, _worst_cases(run))
-        size = cheap.inputs.random_size
-        xi, u = np.split(
-            standard_normal(samples, size + cheap.inputs.interval_size, seed, "sobol"),
-            [size],
-            axis=1,
-        )
-        _learn(
-            cheap, run, xi, np.clip(1.1 * special.ndtr(u) - 0.05, 0, 1)
-        )  # extremes lie at the ends
+        _learn(cheap, run, *_design(cheap.inputs, samples, seed))
+        fresh = cheap.features(*_design(cheap.inputs, 4096, seed + 1))
         if failure is not None:
             with warnings.catch_warnings():  # going there is the purpose
                 warnings.filterwarnings("ignore", ".*far outside the training range")
                 _refine(cheap, run, failure, whole_number(added, "added"), seed)
         with collective(problem.inputs.comm):
-            errors = {name: _cross_validated(cheap, k) for k, name in enumerate(problem.names)}
+            errors = {
+                name: _cross_validated(cheap, k, fresh) for k, name in enumerate(problem.names)
+            }
         cheap.error = problem.inputs.comm.bcast(errors)
-    if poor := [name for name, error in cheap.error.items() if error > _POOR]:
-        warnings.warn(
-            f"The surrogate of {poor[0]!r} is poor: its cross-validated error is "
-            f"{cheap.error[poor[0]]:.0%} of its scatter. Use more samples or another model.",
-            stacklevel=2,
-        )
+        for name, error in cheap.error.items():
+            if error > _POOR:
+                text = (
+                    f"The surrogate of {name!r} is poor: its cross-validated error is {error:.0%} "
+                    "of its scatter. Use more samples or another model."
+                )
+                run.heed([Caution(text)])
+                break
+    cheap.cautions = list(run.cautions)
     return cheap
+
+
+def _design(inputs: Inputs, count: int, seed: int) -> tuple[Array, Array]:
+    """The `xi` and `t` of Sobol points. Extremes lie at the ends of intervals, so some do too."""
+    points = standard_normal(count, inputs.random_size + inputs.interval_size, seed, "sobol")
+    xi, u = np.hsplit(points, [inputs.random_size])
+    return xi, np.clip(1.1 * special.ndtr(u) - 0.05, 0, 1)
 
 
 def _worst_cases(run: Run) -> tuple[Array, Array]:
@@ -123,18 +130,24 @@ def _learn(cheap: SurrogateProblem, run: Run, xi: Array, t: Array) -> None:
     cheap.learn(cheap.features(xi, t), values)
 
 
-def _cross_validated(cheap: SurrogateProblem, k: int) -> float:
+def _cross_validated(cheap: SurrogateProblem, k: int, fresh: Array) -> float:
+    """The greater of the folds' error and their jackknife error at fresh points, over the scatter.
+
+    Few runs lie in the tails, so only the second sees how a fit extrapolates.
+    """
     model, X, y = cheap.models[cheap.names[k]], cheap.X, cheap.y[:, k]
-    errors = np.empty(len(y))
-    for test in np.arange(len(y)) % 5 == np.arange(5)[:, None]:
-        fold = deepcopy(model)
-        if hasattr(fold, "hyperparameters_"):  # tuning again would cost five times the fit
-            fold.set_params(**fold.hyperparameters_)
-        fold.fit(X[~test], y[~test])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*far outside the training range")
+    errors, predictions = np.empty(len(y)), []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*far outside the training range")
+        for test in np.arange(len(y)) % _FOLDS == np.arange(_FOLDS)[:, None]:
+            fold = deepcopy(model)
+            if hasattr(fold, "hyperparameters_"):  # tuning again would cost five times the fit
+                fold.set_params(**fold.hyperparameters_)
+            fold.fit(X[~test], y[~test])
             errors[test] = np.ravel(fold.predict(X[test])) - y[test]
-    return float(np.sqrt(np.mean(errors**2)) / (y.std() + 1e-12 * np.abs(y).max() + 1e-300))
+            predictions.append(np.ravel(fold.predict(fresh)))
+    variance = max(np.mean(errors**2), (_FOLDS - 1) * np.var(predictions, axis=0).mean())
+    return float(np.sqrt(variance) / (y.std() + 1e-12 * np.abs(y).max() + 1e-300))
 
 
 def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed: int) -> None:
@@ -145,7 +158,7 @@ def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed:
         probabilities, xi, t = limit.examined(run.unrecorded())
         history.append(probabilities)
         change = np.max(np.ptp(history[-3:], axis=0) / (probabilities + 1e-300))
-        settled = len(history) > 2 and change <= 0.01
+        settled = len(history) > 2 and change <= 0.01 and probabilities[0] > 0
         if settled or not added:
             break
         unit = np.ptp(cheap.X, axis=0) + 1e-300
@@ -157,6 +170,12 @@ def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed:
         added -= len(chosen)
     verdict = "settled" if settled else "still moved"
     cheap.notes.append(f"With runs near the limit, the probability {verdict}, by {change:.1%}.")
+    if not settled:
+        fault = (
+            f"still moved by {change:.0%}" if probabilities[0] else "is 0, as it sees no failure"
+        )
+        text = f"The surrogate has not settled: its failure probability {fault}. Allow more runs by added=, or check it on the model."
+        run.heed([Caution(text)])
 
 
 class _Limit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from ..._typing import Array
-from ...interfaces import DerivedProblem, Problem, Traits
+from ...interfaces import Caution, DerivedProblem, Problem, Traits
 from ...parameters.distributions import Distributed
 from ...parameters.inputs import Inputs
 from ...parameters.meshless import Plain
@@ -41,6 +42,9 @@ class _Linked(Inputs):
         super().set(xi, t)
         self.real.set(xi, self.spread(t))
 
+    def choose(self, chosen: bool) -> None:
+        self.real.choose(chosen)
+
     def moved_to(self, comm: MPI.Comm) -> Inputs:
         return self  # the real ones stay where they are
 
@@ -62,7 +66,8 @@ class SurrogateProblem(DerivedProblem):
     Attributes:
         original: The problem that it stands for.
         models: The fitted regressor of each output.
-        error: Each output's cross-validated RMS error, over its standard deviation.
+        error: Each output's estimated RMS error, over its standard deviation.
+        cautions: What was amiss while it was fitted.
         X, y: The inputs and outputs of the runs.
     """
 
@@ -76,6 +81,7 @@ class SurrogateProblem(DerivedProblem):
         self.models: dict[str, Any] = {}
         self.error: dict[str, float] = {}
         self.notes: list[str] = []
+        self.cautions: list[Caution] = []
 
     def features(self, xi: Array, t: Array) -> Array:
         """The regressors' inputs for rows of coordinates."""
@@ -103,6 +109,9 @@ class SurrogateProblem(DerivedProblem):
 
     def traits(self, name: str) -> Traits:
         return Traits.of_blend([self.original.traits(name)])
+
+    def cautions_before(self) -> list[Caution]:
+        return [replace(caution, warns=False) for caution in self.cautions]
 
     def verify(self, xi: Array | None, t: Array) -> dict[str, float]:
         """The original's outputs at one point."""

@@ -1,0 +1,265 @@
+"""Where parameters were turned into plain numbers, which no analysis can vary.
+
+A Function remembers the parameters that it was computed from. A number cannot, so the mesh keeps
+each reading until a problem shows where it may have gone. Nothing here communicates.
+"""
+
+import inspect
+import itertools
+import weakref
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, wraps
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from .._caller import use_at, user_frame, user_line
+from .._compat import core
+from .base import Parameter
+
+_WAYS_OUT = {
+    "read as a number": "Put the parameter itself, or an expression of it, into the form.",
+    "copied into a Function": "Put the parameter itself, or its expression, in place of that Function.",
+    "used in an earlier solve": "Put both solves into one FunctionProblem.",
+    "used to define another parameter": (
+        "Multiply or add the two in the form, or give an Interval for a mean that is in doubt."
+    ),
+}
+NUMBER, FUNCTION, SOLVE, PARAMETER = _WAYS_OUT
+_REMEMBERED = 256  # the Functions of a mesh whose values are recognised in a copy
+_ticks = itertools.count()
+
+
+@dataclass(frozen=True)
+class Escape:
+    """How and where a parameter was turned into numbers."""
+
+    title: str
+    how: str
+    line: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.title} was {self.how} at {self.line}, and does not vary there, so this range "
+            f"may be too narrow. {_WAYS_OUT[self.how]} If it is meant to stay fixed, use its "
+            ".nominal."
+        )
+
+
+@dataclass
+class Reading:
+    """A parameter's values, as a line of the user's read them.
+
+    Attributes:
+        values: The least and the greatest of a field, or each of a variable.
+        suspects: The data of the first problem that may hold them, once there is one.
+        matched: Whether those data equal the values.
+    """
+
+    escape: Escape
+    values: set[float]
+    of_field: bool
+    time: int
+    suspects: set[object] | None = None
+    matched: bool = False
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a Function was computed from: escapes, and the numbers of other Functions."""
+
+    escapes: frozenset[Escape] = frozenset()
+    functions: frozenset[int] = frozenset()
+    checksum: int = 0
+    address: int = 0
+
+
+def now() -> int:
+    """A number that orders readings and other events."""
+    return next(_ticks)
+
+
+def readings_on(mesh: Any) -> dict[Escape, Reading]:
+    """The latest reading of each line."""
+    return vars(mesh).setdefault("_hybrid_readings", {})
+
+
+def note_reading(p: Parameter) -> None:
+    """Note that the user's line takes a parameter's numbers, unless it only shows or sets them."""
+    frame = user_frame()[0]
+    use = use_at(frame.f_code, frame.f_lasti)
+    if use == "written":
+        p.chosen = True
+    elif use == "kept" and not p.chosen and len(values := p.present()):
+        of_field = p.cells is not None
+        seen = {values.min(), values.max()} if of_field else set(values)
+        escape = Escape(p.title, NUMBER, user_line())
+        readings_on(p.mesh)[escape] = Reading(escape, seen, of_field, now())
+
+
+def inherited(p: Parameter, *given: Any) -> frozenset[Escape]:
+    """The escapes into a parameter that is being made from these arguments."""
+    found = set(_traced(given, PARAMETER).escapes)
+    for reading in readings_on(p.mesh).values():
+        if reading.suspects is None and reading.escape.line == user_line():
+            reading.suspects = set()
+            reading.matched = True
+            found.add(replace(reading.escape, how=PARAMETER))
+    return frozenset(found)
+
+
+def data_in(item: Any) -> list[Any]:
+    """The terminals of forms and expressions, and the values of conditions, in nested lists."""
+    if isinstance(item, list | tuple):
+        return [x for part in item for x in data_in(part)]
+    if isinstance(item, fem.Expression):
+        item = item.ufl_expression
+    if isinstance(item, ufl.Form | ufl.core.expr.Expr):
+        return list(ufl.algorithms.extract_type(item, ufl.classes.Terminal))
+    return [variable_of(item.g) or item.g] if hasattr(item, "dof_indices") else []
+
+
+_VARIABLES: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+
+
+def register(variable: Parameter) -> None:
+    """A Dirichlet condition keeps only the C++ Constant, so let the mesh keep the variable."""
+    vars(variable.mesh).setdefault("_hybrid_variables", []).append(variable)
+    _VARIABLES[id(core(variable))] = variable
+
+
+def variable_of(value: Any) -> Parameter | None:
+    """The variable behind the value of a Dirichlet condition, if it is one."""
+    return _VARIABLES.get(id(core(value)))
+
+
+def _traced(items: Any, how: str, skipped: Any = ()) -> Origin:
+    escapes: set[Escape] = set()
+    functions: set[int] = set()
+    for x in data_in(items):
+        if isinstance(x, Parameter):
+            escapes |= x.frozen if x.chosen else x.frozen | {Escape(x.title, how, user_line())}
+        elif hasattr(x, "x") and not any(x is other for other in skipped):
+            origin = origin_of(x)
+            escapes |= origin.escapes
+            functions |= origin.functions | ({x.count()} if isinstance(x, fem.Function) else set())
+    return Origin(frozenset(escapes), frozenset(functions))
+
+
+def origin_of(function: Any) -> Origin:
+    """That of a Function, or of the bare one in a Dirichlet condition."""
+    values = core(function).x.array
+    checksum = zlib.crc32(values)
+    uniform = not len(values) or bool(np.all(values == values[0]))
+    own = getattr(function, "_hybrid_origin", None)
+    if own and (own.checksum == checksum or (own.escapes and not uniform)):
+        return own  # as it was left, or scaled since
+    mesh = _MESHES.get(id(core(function).function_space.mesh))
+    for other in reversed(getattr(mesh, "_hybrid_origins", {}).values()):
+        in_place = other.address == values.ctypes.data and not isinstance(function, fem.Function)
+        if len(values) and other.checksum == checksum and (in_place or not uniform):
+            return other
+    return Origin()
+
+
+_MESHES: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()  # by C++ mesh
+
+
+def _stamp(function: fem.Function, origin: Origin) -> None:
+    values = core(function).x.array
+    origin = replace(origin, checksum=zlib.crc32(values), address=values.ctypes.data)
+    function._hybrid_origin = origin
+    mesh = function.function_space.mesh
+    origins = vars(mesh).setdefault("_hybrid_origins", {})
+    origins.pop(origin.address, None)
+    if origin.escapes:
+        origins[origin.address] = origin
+        _MESHES[id(core(function).function_space.mesh)] = mesh
+    if len(origins) > _REMEMBERED:
+        del origins[next(iter(origins))]
+
+
+def note_solution(solutions: Any, given: Any) -> None:
+    """Note that one Function, or a list of them, was solved for from these forms and data."""
+    solutions = solutions if isinstance(solutions, list | tuple) else [solutions]
+    escapes = _traced(given, SOLVE, solutions).escapes
+    for function in solutions:
+        _stamp(function, Origin(escapes))
+
+
+def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(method)
+
+    def interpolate(self: fem.Function, *args: Any, **kwargs: Any) -> Any:
+        _, source, *cells = signature.bind(self, *args, **kwargs).arguments.values()
+        in_part = any(x is not None for x in cells)
+        origin = _traced(source, FUNCTION)
+        if in_part and not isinstance(self, Parameter):
+            origin = replace(origin, escapes=origin.escapes | origin_of(self).escapes)
+        found = method(self, *args, **kwargs)
+        if isinstance(self, Parameter):
+            self.chosen = True
+        else:
+            _stamp(self, origin)
+        return found
+
+    return interpolate
+
+
+def _copying(method: Callable[..., Any]) -> Callable[..., Any]:
+    def copy(self: fem.Function) -> fem.Function:
+        found = method(self)
+        _stamp(found, Origin(_traced(self, FUNCTION).escapes))
+        return found
+
+    return copy
+
+
+def _building(method: Callable[..., Any]) -> Callable[..., Any]:
+    def build(self: Any, *args: Any, **kwargs: Any) -> None:
+        self._hybrid_given = [*args, *kwargs.values()]
+        method(self, *args, **kwargs)
+
+    return build
+
+
+def _solving(method: Callable[..., Any]) -> Callable[..., Any]:
+    def solve(self: Any, *args: Any, **kwargs: Any) -> Any:
+        found = method(self, *args, **kwargs)
+        note_solution(self.u, getattr(self, "_hybrid_given", []))
+        return found
+
+    return solve
+
+
+def _refusing(method: Callable[..., Any]) -> Callable[..., Any]:
+    def build(self: fem.Constant, domain: Any, c: Any) -> None:
+        if held := [x for x in data_in(c) if isinstance(x, Parameter)]:
+            raise TypeError(
+                f"A Constant cannot follow {held[0].title}. Leave the Constant out, and use the "
+                "expression itself in the form. If it is meant to stay fixed, use its .nominal."
+            )
+        method(self, domain, c)
+
+    return build
+
+
+@cache
+def watch_dolfinx() -> None:
+    """Wrap the few methods of DOLFINx that turn a parameter into numbers. They work as before."""
+    wrappers = [
+        (fem.Function, ["interpolate", "interpolate_nonmatching"], _interpolating),
+        (fem.Function, ["copy", "collapse"], _copying),
+        (fem.Constant, ["__init__"], _refusing),
+    ]
+    for solver in (petsc.LinearProblem, petsc.NonlinearProblem):
+        wrappers += [(solver, ["__init__"], _building), (solver, ["solve"], _solving)]
+    for owner, names, wrapper in wrappers:
+        for name in names:
+            method = getattr(owner, name)
+            setattr(owner, name, wraps(method)(wrapper(method)))
