@@ -2,6 +2,7 @@ VENV := .venv
 # Where DOLFINx comes from: see scripts/setup.sh.
 DOLFINX := auto
 PY := $(VENV)/bin/python
+SEEDS := 12 312
 MPIRUN ?= $(VENV)/bin/mpirun
 
 # UCX probes for RDMA hardware, and fails loudly on a machine without any.
@@ -21,7 +22,7 @@ BROAD := $(SHORT) $(addprefix tests/test_,$(addsuffix .py,function modal modal_b
 	nonlinear results sampling static static_bounds stored_files surrogates transient vibration))
 
 .PHONY: demo test test-selection test-0.10 test-builds test-openmpi test-complex test-binary \
-	test-lowest test-installs lint bench clean
+	test-lowest test-installs test-laws lint bench clean
 
 demo: $(VENV)/has-package
 	$(MPIRUN) -n 2 $(PY) demos/cantilever_plate.py
@@ -37,6 +38,9 @@ test-selection: $(VENV)/has-test
 	$(PY) -m pytest -q -n 2 -m "not paired" $(TESTS)
 	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial" $(SHORT)
 	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q $(SHORT) -k fewer_bars
+
+test-laws: $(VENV)/has-test
+	SEEDS="$(SEEDS)" $(PY) -m pytest -q -n 2 tests/test_laws.py
 
 OTHER = $(MAKE) VENV=.venvs/$(@:test-%=%)
 

@@ -99,6 +99,9 @@ def _coefficients(model, mesh, generator, places):
                 factors[place] = [(name, "plain")]
             else:
                 factors[place].append((name, generator.choice(list(FUNCTIONS))))
+    for name in set(model.parameters) - {name for own in factors.values() for name, _ in own}:
+        for listed in (model.parameters, model.intervals, model.random):
+            listed.pop(name, None)  # another has taken its only place
     model.words += "".join(f", {place} {own}" for place, own in factors.items() if own)
     model.rough = any(kind == "jump" for own in factors.values() for _, kind in own)
 

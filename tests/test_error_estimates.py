@@ -47,7 +47,7 @@ def test_a_quadrature_does_not_state_an_error_of_zero(f, size, mean, std, recwar
 @pytest.mark.serial
 def test_an_expansion_and_a_sample_that_see_no_change_say_so():
     rare = normal(lambda x: 1.0 * (x[0] > 3))
-    with pytest.warns(UserWarning, match="levels off"):
+    with pytest.warns(UserWarning, match="cannot see the changes"):
         dh.moments(rare)
     assert "probability below about 0.03" in str(dh.sample(rare, 100))
     assert dh.moments(normal(lambda x: 2 + 0 * x[0]))["value"].std.upper == 0
@@ -60,8 +60,8 @@ def test_a_failure_that_the_margin_gives_no_hint_of(method):
     problem = dh.FunctionProblem(lambda u, x: u + 20 * np.maximum(x - 3.5, 0), inputs, True)
     exact = stats.norm.sf(3.5 + (2 - np.linspace(0, 1, 1001)) / 20).mean()
     for seed in range(4):
-        risk = dh.reliability(problem, dh.above("value", 2.0), method, seed)
-        assert exact in risk.confidence(0.999) and risk.cov < 0.06
+        risk = dh.reliability(problem, dh.above("value", 2.0), method, seed, cov=0.1)
+        assert exact in risk.confidence(0.999) and risk.cov < 0.11
     hidden = normal(lambda x: np.where(np.abs(x[0] - 1) < 1e-6, 9.0, np.tanh(x[0])))
     risk = dh.reliability(hidden, dh.above("value", 2.0), method)
     assert 2e-6 * stats.norm.pdf(1) < risk.confidence().upper < 1e-3

@@ -76,20 +76,20 @@ def test_a_frozen_parameter_is_named_with_its_line(habit):
         found = dh.bounds(problem)
     assert [x.filename for x in told] == [__file__]
     assert found["tip"].outer is None and "'k' was" in str(found) and "xact" not in str(found)
-    assert dh.bounds(rod(mesh, 2.0, q))["tip"].exact  # another problem is not to blame
+    assert dh.bounds(rod(mesh, 7.0, q))["tip"].exact  # another problem is not to blame
 
 
 def test_a_frozen_value_in_a_condition_an_output_or_a_later_change():
     V, u, v = arguments(mesh := line())
     k, w, load = dh.IntervalVariable(mesh, 1, 3, name="k"), fem.Function(V), fem.Constant(mesh, 1.0)
     forms, tip = (u.dx(0) * v.dx(0) * ufl.dx, load * v * ufl.ds, w), {"tip": dh.at(w, 1.0)}
+    strain = {"sum": dh.at(k * interpolated(cellwise(mesh), w.dx(0)), 0.5)}
+    with pytest.warns(UserWarning, match="interpolated from the solution once"):
+        dh.bounds(dh.StaticProblem(*forms, hold(V), strain))
     root = fem.locate_dofs_geometrical(V, at_root)
     bc = fem.dirichletbc(interpolated(fem.Function(V), 1 * k + 1), root)
     with pytest.warns(UserWarning, match="'k' was copied into a Function"):
         dh.bounds(dh.StaticProblem(*forms, [bc], tip))
-    strain = {"sum": dh.at(k * interpolated(cellwise(mesh), w.dx(0)), 0.5)}
-    with pytest.warns(UserWarning, match="interpolated from the solution once"):
-        dh.bounds(dh.StaticProblem(*forms, hold(V), strain))
     problem = dh.StaticProblem(*forms, hold(V), tip)
     reference = float(k)
     assert dh.bounds(problem)["tip"].exact

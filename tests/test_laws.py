@@ -56,7 +56,7 @@ def check_samples(model, generator):
 
 
 def check_agreement(model, bounds, samples):
-    """With nothing random, every analysis is `bounds`. Else `moments` agrees with its own points."""
+    """With nothing random, every analysis is `bounds`. Else `moments` agrees with brute force."""
     attained = ends(bounds)
     slack = (0.1 if model.rough else 0.01) * np.ptp(attained, axis=0) + 1e-6 * abs(attained).max(0)
     name = next(iter(bounds))

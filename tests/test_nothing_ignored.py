@@ -130,8 +130,8 @@ def test_the_solvers_own_reasons():
     with pytest.raises(RuntimeError, match="no_such_solver") as caught:
         rod(line(), 1.0, 1.0, petsc_options=options).solve()
     assert "singular" not in str(caught.value)
-    with pytest.raises(RuntimeError, match="did not converge.*DIVERGED_ITS"):
-        column(1, petsc_options={"eps_max_it": 1, "eps_tol": 1e-99}).solve()
+    with pytest.raises(RuntimeError, match=r"did not converge.*DIVERGED_ITS"):
+        bar(line(400), 1.0, 1.0, 6, petsc_options={"eps_max_it": 1, "eps_tol": 1e-99}).solve()
 
 
 def test_a_problem_is_usable_after_a_singular_solve():

@@ -94,10 +94,10 @@ def test_a_clamped_mast_with_a_stiff_link_has_no_exact_zero():
 def test_a_loose_solver_from_the_database_is_reported_and_inside_the_enclosure():
     V, u, v = arguments(mesh := square(12))
     w, k = fem.Function(V), dh.IntervalVariable(mesh, 1, 1.01)
-    a, outputs = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, {"y": w * ufl.dx}
+    a, outputs = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, {"y": dh.at(w, (1, 0.5))}
     loose, database = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.1}, PETSc.Options()
     exact = dh.bounds(dh.StaticProblem(a, v * ufl.dx, w, hold(V), outputs))["y"]
-    assert exact.upper == pytest.approx(1 / 3, rel=2e-3)
+    assert exact.upper == pytest.approx(1 / 2, rel=2e-3)
     for key, value in loose.items():
         database[key] = value
     try:
@@ -120,7 +120,7 @@ def test_a_resonance_inside_the_interval_is_unbounded(drift):
         a = (u.dx(0) * v.dx(0) + drift * u.dx(0) * v - k**2 * u * v) * ufl.dx
         return dh.bounds(dh.StaticProblem(a, v * ufl.dx, w, hold(V), {"end": dh.at(w, 1.0)}))
 
-    with pytest.raises((UserWarning, ValueError), match="resonance.*unbounded"):
+    with pytest.raises((UserWarning, ValueError), match=r"resonance.*unbounded"):
         bounds(1.2, 2.0)
     between = bounds(2.0, 2.5)["end"]
     assert drift or between.lower == pytest.approx((1 / np.cos(2) - 1) / 4, rel=0.01)

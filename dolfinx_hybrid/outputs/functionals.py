@@ -271,7 +271,7 @@ def _own(item: Any, u: Any, label: str) -> Any:
     of_parameters = parameters_in(item) and all(f.is_cellwise_constant() for f in functions)
     if not any(f is u for f in functions) and not of_parameters:
         raise ValueError(
-            f"{fault}: it does not depend on the Function u that is solved for. A Function that was "
-            "interpolated from u does not follow it, so write its expression instead."
+            f"{fault}: it does not depend on the Function u that is solved for. A Function that "
+            "was interpolated from u does not follow it, so write its expression instead."
         )
     return item

@@ -24,7 +24,7 @@ from .base import Parameter
 
 _WAYS_OUT = {
     "read as a number": "Put the parameter itself, or an expression of it, into the form.",
-    "copied into a Function": "Put the parameter itself, or its expression, in place of that Function.",
+    "copied into a Function": "Put the parameter, or its expression, in that Function's place.",
     "used in an earlier solve": "Put both solves into one FunctionProblem.",
     "used to define another parameter": (
         "Multiply or add the two in the form, or give an Interval for a mean that is in doubt."

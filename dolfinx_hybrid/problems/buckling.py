@@ -94,7 +94,7 @@ class BucklingProblem(FiniteElementProblem):
         if self.options.chooses("eps_target", "st_shift"):
             self._find(
                 "target",
-                "The outputs are the lowest positive load factors, whatever the target in the options.",
+                "The outputs are the lowest positive load factors, whatever the options' target.",
             )
         eps.setFromOptions()
         eps.getST().setType("shift")

@@ -94,7 +94,7 @@ class FunctionProblem(Problem):
         ]
 
     def _changed(self, others: Sequence[Parameter]) -> str | None:
-        """An output that differs from the first call's, if other parameters are off their values."""
+        """An output that differs from the first call's, once other parameters are moved."""
         assert self._first is not None
         values, first = self._first
         solves = self.solves

@@ -90,7 +90,7 @@ def _note(
     if forgone:
         note += (
             " Samples keep the nominal worst cases: in those that were checked, a search "
-            f"promised at most {max(share or 0 for share in forgone.values()):.1g} of the width more."
+            f"promised at most {max(x or 0 for x in forgone.values()):.1g} of the width more."
         )
     return note
 

@@ -15,7 +15,7 @@ POLISHING_SOLVES = 120
 
 @dataclass(frozen=True)
 class Goal:
-    """To lower (`sense` −1) or raise (1) an output. Its *objective* is the output times the sense."""
+    """To lower (`sense` −1) or raise (1) an output. The *objective* is the output times that."""
 
     output: int
     sense: int
@@ -58,7 +58,7 @@ class Records(Objective):
 
 @dataclass
 class LocalOptima:
-    """For each sample: the best `t` found, its objective, and the gain that is small enough to forgo.
+    """For each sample: the best `t` found, its objective, and the gain that may be forgone.
 
     `settled` says that no step promises more than that gain, and `stationary` that, to first
     order, no point of the whole box does.

@@ -109,7 +109,8 @@ class Equations:
         if len(self.inertias) > 1:
             return (
                 f"The {self.operator.label} is singular at some values of the parameters, as at a "
-                "resonance or a buckling load, so the range is unbounded. Add damping, or narrow them."
+                "resonance or a buckling load, so the range is unbounded. Add damping, or narrow "
+                "them."
             )
         return _SINGULAR.format(self.operator.label)
 

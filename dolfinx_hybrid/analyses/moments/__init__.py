@@ -179,12 +179,12 @@ def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
     def rule(order: int, checked: bool = True) -> Integrated:
         return Integrated(evaluator, *quadrature(inputs, order), checked)
 
-    def change(a: Integrated, b: Statistics, t: Array) -> float:
+    def change(a: Integrated, b: Statistics, t: Array, final: bool) -> float:
         new, old = (x.evaluate(ONE, t[None])[0][0, : 2 * a.count].reshape(2, -1) for x in (a, b))
         std, size = np.sqrt(np.abs([new[1], old[1]])), np.abs(new[0])
         scale = [np.maximum(size, std[0]), np.maximum(std[0], 1e-4 * size)]
         found = np.max(np.abs([new[0] - old[0], std[0] - std[1]]) / np.add(scale, 1e-300))
-        if found > tolerance or not inputs.random_size:
+        if (found > tolerance and not final) or not inputs.random_size:
             return float(found)
         outputs = partial(evaluator.at, t=t, checked=False)
         missed = missed_along_lines(outputs, inputs, order, a.trends(t), np.array(scale))
@@ -196,8 +196,10 @@ def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
         [0.5, 0, 1][: 3 if inputs.interval_count else 1], np.ones(inputs.interval_size)
     )
     last, model = rule(order - 1), rule(order)
-    while (error := max(change(model, last, t) for t in trials)) > tolerance:
-        if node_count(size, order + 1) > _AFFORDABLE_NODES or order >= 16:
+    while True:
+        final = node_count(size, order + 1) > _AFFORDABLE_NODES or order >= 16
+        error = max(change(model, last, t, final) for t in trials)
+        if final or error <= tolerance:
             break
         order += 1
         last, model = model, rule(order)

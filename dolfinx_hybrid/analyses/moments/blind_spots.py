@@ -51,7 +51,8 @@ def missed_along_lines(
     missed = 0.0
     for line in np.unique(np.round(lines, 2), axis=0):
         moments = []
-        for points in (order, order + _MORE_ORDERS):
+        # At a kink the error swings with the order, so that two orders may agree by chance.
+        for points in (max(order - 1, 1), order, order + _MORE_ORDERS):
             nodes, weights = np.transpose(gauss_rule(points, bool(line[uniform].any())))
             try:
                 values = outputs(np.outer(nodes, line))
@@ -59,6 +60,6 @@ def missed_along_lines(
                 return missed
             mean = weights @ values
             moments.append([mean, np.sqrt(weights @ (values - mean) ** 2)])
-        scale = np.maximum(scales, moments[1][1]) + 1e-300
-        missed = max(missed, np.max(np.abs(np.diff(moments, axis=0)[0]) / scale))
+        scale = np.maximum(scales, moments[-1][1]) + 1e-300
+        missed = max(missed, np.max(np.abs(np.subtract(moments, moments[-1])) / scale))
     return float(missed)

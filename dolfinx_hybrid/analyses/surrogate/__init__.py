@@ -174,7 +174,10 @@ def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed:
         fault = (
             f"still moved by {change:.0%}" if probabilities[0] else "is 0, as it sees no failure"
         )
-        text = f"The surrogate has not settled: its failure probability {fault}. Allow more runs by added=, or check it on the model."
+        text = (
+            f"The surrogate has not settled: its failure probability {fault}. Allow more runs by "
+            "added=, or check it on the model."
+        )
         run.heed([Caution(text)])
 
 
