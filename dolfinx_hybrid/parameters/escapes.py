@@ -160,7 +160,7 @@ def origin_of(function: Any) -> Origin:
     if own and (own.checksum == checksum or (own.escapes and not uniform)):
         return own  # as it was left, or scaled since
     mesh = _MESHES.get(id(core(function).function_space.mesh))
-    for other in reversed(getattr(mesh, "_hybrid_origins", {}).values()):
+    for other in reversed(_origins_on(mesh).values()) if mesh else ():
         in_place = other.address == values.ctypes.data and not isinstance(function, fem.Function)
         if len(values) and other.checksum == checksum and (in_place or not uniform):
             return other
@@ -170,12 +170,16 @@ def origin_of(function: Any) -> Origin:
 _MESHES: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()  # by C++ mesh
 
 
+def _origins_on(mesh: Any) -> dict[int, Origin]:
+    return vars(mesh).setdefault("_hybrid_origins", {})
+
+
 def _stamp(function: fem.Function, origin: Origin) -> None:
     values = core(function).x.array
     origin = replace(origin, checksum=zlib.crc32(values), address=values.ctypes.data)
     function._hybrid_origin = origin
     mesh = function.function_space.mesh
-    origins = vars(mesh).setdefault("_hybrid_origins", {})
+    origins = _origins_on(mesh)
     origins.pop(origin.address, None)
     if origin.escapes:
         origins[origin.address] = origin
