@@ -76,10 +76,8 @@ class FunctionProblem(Problem):
         """Call the function once more as it was first called, with all other parameters moved."""
         if self._first is None:
             return []
-        # A rank frees a dropped parameter when it likes, so take those that all still have.
-        alive = {number: p for number, p in ON_MESHES.items() if not p.chosen}
-        shared = set(alive).intersection(*self.inputs.comm.allgather(set(alive)))
-        others = [alive[number] for number in sorted(shared)]
+        others = [p for p in ON_MESHES.values() if not p.chosen]
+        others.sort(key=lambda p: -p.number)
         if not self._changed(others):
             return []
         if changed := self._changed([]):
@@ -88,9 +86,13 @@ class FunctionProblem(Problem):
                 "Reset its state, such as the start of a time loop, and fix any seeds."
             )
             return [Caution(text, voids_proofs=True)]
+        # A rank may have older parameters that the others lack, so count from the newest.
+        titles = max(self.inputs.comm.allgather([p.title for p in others]), key=len)
         text = "The function depends on {}, which is not among its inputs, and so does not vary."
         return [
-            Caution(text.format(p.title), voids_proofs=True) for p in others if self._changed([p])
+            Caution(text.format(title), voids_proofs=True)
+            for k, title in enumerate(titles)
+            if self._changed(others[k : k + 1])
         ]
 
     def _changed(self, others: Sequence[Parameter]) -> str | None:
@@ -102,11 +104,8 @@ class FunctionProblem(Problem):
         try:
             for p in others:
                 p.chosen = True
-                p.assign(
-                    p.values(np.full((1, p.random_size), 0.3), np.full((1, p.interval_size), 0.7))[
-                        0
-                    ]
-                )
+                xi, t = np.full((1, p.random_size), 0.3), np.full((1, p.interval_size), 0.7)
+                p.assign(p.values(xi, t)[0])
             again = self._batch(values, 1)[0]
         finally:
             self.solves = solves
