@@ -161,3 +161,14 @@ def test_mumps_gets_the_workspace_that_it_lacks(kind):
     else:
         problem = dh.NonlinearProblem(ufl.action(a, w) - v[0] * ufl.dx, *given, **options)
     assert_allclose(solved(problem), 1 / 12e-6)  # Poiseuille's flow
+
+
+def test_a_failed_factorisation_under_many_loads_is_named():
+    V, u, v = arguments(mesh := line())
+    w, M = fem.Function(V), u * v * ufl.dx
+    sweep = {"damping": (1, 0), "load": v * ufl.dx, "frequencies": [1]}
+    problem = dh.HarmonicProblem(
+        fem.Constant(mesh, 0.0) * M, M, w, outputs={"y": w * ufl.dx}, **sweep
+    )
+    with pytest.raises(ValueError, match="singular"):
+        problem.solve()

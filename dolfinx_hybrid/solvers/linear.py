@@ -175,10 +175,19 @@ class LinearSolver:
         try:
             b.getDenseArray()[:] = loads
             b.assemble(), x.assemble()
-            self._checked(partial(self.ksp.matSolve, b, x))
+            self._checked(partial(self._solve_matrix, b, x))
             return np.array(x.getDenseArray().real)
         finally:
             b.destroy(), x.destroy()
+
+    def _solve_matrix(self, b: PETSc.Mat, x: PETSc.Mat) -> None:
+        """PETSc would go on after a factorisation that has failed, and so lose the reason."""
+        self.ksp.setUp()
+        if self.ksp.getPC().getFailedReason():
+            self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+        else:
+            self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+            self.ksp.matSolve(b, x)
 
     def _checked(self, solve: Callable[[], None]) -> None:
         while True:
