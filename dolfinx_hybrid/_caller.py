@@ -21,8 +21,9 @@ _SHOWING = {
 # Calls that only give another number, so what happens to their result decides.
 _PASSING = {
     *("float", "default_scalar_type", "round", "abs", "min", "max", "mean", "sum", "std", "sqrt"),
-    *("item", "tolist", "list", "copy", "array", "asarray", "real", "allreduce"),
+    *("item", "tolist", "list", "copy", "array", "asarray", "real", "allreduce", "join"),
 }
+_COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 
 def frame_above(levels: int) -> FrameType:
@@ -63,8 +64,16 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=1 + user_frame()[1])
 
 
+def use_in(frame: FrameType) -> str:
+    """What becomes of the value that a frame is computing."""
+    use = _use_at(frame.f_code, frame.f_lasti)
+    if use == "kept" and frame.f_code.co_name in _COMPREHENSIONS and frame.f_back:
+        return use_in(frame.f_back)
+    return use
+
+
 @lru_cache(maxsize=1024)
-def use_at(code: CodeType, offset: int) -> Literal["shown", "written", "kept"]:
+def _use_at(code: CodeType, offset: int) -> Literal["shown", "written", "kept"]:
     """What becomes of the value of one instruction, by the expressions around it."""
     instructions = list(dis.get_instructions(code))
     place = max(k for k, x in enumerate(instructions) if x.offset <= offset)
@@ -83,11 +92,11 @@ def use_at(code: CodeType, offset: int) -> Literal["shown", "written", "kept"]:
                 return "shown" if shows else "kept"
         elif operation in ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR"):
             return "written" if first == start else "kept"
-        elif operation.startswith("STORE_"):  # a rewritten `assert` has names that no user can
-            return "kept" if name.isidentifier() else "shown"
-        elif operation.startswith(("FORMAT_", "COMPARE_OP")) or (
-            operation in ("LOAD_ATTR", "LOAD_METHOD") and name in _SHOWING
-        ):
+        elif (
+            (operation.startswith("STORE_") and name.startswith("@"))
+            or operation.startswith(("FORMAT_", "COMPARE_OP"))
+            or (operation in ("LOAD_ATTR", "LOAD_METHOD") and name in _SHOWING)
+        ):  # in a rewritten `assert`
             return "shown"
     return "kept"
 

@@ -69,6 +69,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as caught:
+        if comm.size == 1:
+            raise
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first == comm.size:

@@ -1,14 +1,17 @@
 """Where analyses and problems meet. Neither side imports the other."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, Protocol, runtime_checkable
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ._guards import callers, pass_on_interrupt, users_code
 from ._typing import Array
 from .parameters.base import Parameter
 from .parameters.inputs import Inputs
@@ -247,18 +250,29 @@ class Problem(ABC):
         parameters: The parameters. Or a dict by name, which may also hold an `Interval`, a
             distribution or an `Imprecise`.
         names: The outputs.
-        comm: The ranks that work together. By default those of a parameter's mesh, or else all.
+        comm: The ranks that work together. By default those of a parameter's mesh, or else all
+            that run this code.
 
     Attributes:
         inputs: The parameters and their coordinates.
         unknowns: For a finite element model, its `Unknowns`.
         solves: The number of solves so far.
+        users_own: Whether its `solve` is a user's code.
     """
 
     inputs: Inputs
     names: tuple[str, ...]
     unknowns: Any = None
     solves = 0
+    users_own = False
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(f"{__package__}."):
+            return
+        cls.users_own |= "solve" in vars(cls)
+        for name, wrapper in (("solve", _guarded), ("batch", _guarded), ("gradient", _checked)):
+            if name in vars(cls):
+                setattr(cls, name, wrapper(vars(cls)[name]))
 
     def __init__(
         self,
@@ -267,16 +281,17 @@ class Problem(ABC):
         comm: MPI.Comm | None = None,
     ):
         if isinstance(parameters, Mapping):
-            parameters = [parameter_of(given, name) for name, given in parameters.items()]
+            self._by_key = {key: parameter_of(given, key) for key, given in parameters.items()}
+            parameters = list(self._by_key.values())
         meshes = [p.comm for p in parameters if p.mesh is not None]
-        self.inputs = Inputs(parameters, comm or next(iter(meshes), MPI.COMM_WORLD))
+        self.inputs = Inputs(parameters, comm or next(iter(meshes), callers()))
         if names:
             self.names = (names,) if isinstance(names, str) else tuple(names)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The parameters by name."""
-        return {p.name: p for p in self.inputs.parameters}
+        """The parameters by the keys that they were given with, or else by name."""
+        return vars(self).get("_by_key") or {p.name: p for p in self.inputs.parameters}
 
     @property
     def differentiable(self) -> bool:
@@ -348,6 +363,22 @@ class Problem(ABC):
         """The greatest error of an output that was measured in those solves."""
         return 0.0
 
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """If the block is interrupted, `recover`, and raise the interrupt itself."""
+        try:
+            try:
+                yield
+            except Exception as error:
+                pass_on_interrupt(error)
+                raise
+        except (KeyboardInterrupt, SystemExit):
+            self.recover()
+            raise
+
+    def recover(self) -> None:  # noqa: B027
+        """Drop whatever an interrupt may have left half done."""
+
     def reset(self) -> None:
         """Put the parameters' nominal values back."""
         self.inputs.reset()
@@ -358,6 +389,43 @@ class Problem(ABC):
             self.inputs = self.inputs.moved_to(comm)
         if MPI.Comm.Compare(self.inputs.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("The mesh must be built on ensemble.model_comm.")
+
+
+def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a user's method read its parameters, and raise its error on every rank."""
+
+    @wraps(method)
+    def guarded(problem: Problem, *args: Any, **kwargs: Any) -> Any:
+        if not hasattr(problem, "inputs"):
+            return method(problem, *args, **kwargs)
+        reading = problem.inputs.chosen() if problem.unknowns is None else nullcontext()
+        with users_code(problem.inputs.comm), reading:
+            return method(problem, *args, **kwargs)
+
+    return guarded
+
+
+def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
+    """The same for a gradient, which may have the parameters' names as its keys."""
+
+    @wraps(method)
+    def gradient(problem: Problem, name: str, *args: Any, **kwargs: Any) -> Gradient:
+        known: dict[Any, Parameter] = {p.name: p for p in problem.inputs.parameters}
+        known |= problem.parameters
+        found = {}
+        for key, part in method(problem, name, *args, **kwargs).items():
+            p = key if isinstance(key, Parameter) else known.get(key)
+            if p is None:
+                raise ValueError(f"gradient() gave a derivative by {key!r}, which is no parameter.")
+            if np.size(part) != p.entries or not np.isfinite(part).all():
+                raise ValueError(
+                    f"The derivative of {name!r} by {p.title} must be {p.entries} finite "
+                    f"numbers, not {np.asarray(part)}."
+                )
+            found[p] = part
+        return found
+
+    return _guarded(gradient)
 
 
 class DerivedProblem(Problem):

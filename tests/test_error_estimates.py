@@ -33,6 +33,7 @@ def test_a_clipped_output_is_solved_in_full():
     [  # with φ and Φ at 2: 1 − Φ; Φ(1 − Φ); and the moments of a normal that is censored there
         (lambda x: 1.0 * (x[0] > 2), 1, 0.0227501, 0.149106),
         (lambda x: np.minimum(x[0], 2), 1, -0.0084907, 0.979896),
+        (lambda x: x[0] + x[1] - np.minimum(x[1], 2), 2, 0.0084907, 1.002844),
         (lambda x: np.minimum(x.sum(axis=0) / 2, 2), 4, -0.0084907, 0.979896),
     ],
 )

@@ -139,3 +139,51 @@ def test_a_margin_keeps_the_branches_of_a_maximum(event):
     assert_allclose(branches.values(), strains - limit, atol=1e-8)
     gradient = branches.gradient(np.full(len(strains), 1 / 6), [k])[k][0, : len(strains)]
     assert_allclose(gradient, -(strains**2) / 1.5 / 6)
+
+
+class Product(dh.Problem):
+    """k times x, with whatever gradient it is given."""
+
+    def __init__(self, k, slopes):
+        super().__init__({"k": k, "x": stats.norm(3, 0.1)}, ["y"])
+        self.slopes = slopes
+
+    def solve(self):
+        self.k, self.x = (float(p.value.real) for p in self.parameters.values())
+        return {"y": self.k * self.x}
+
+    def gradient(self, name, parameters, sense=0):
+        return self.slopes(self.k, self.x)
+
+
+def test_the_gradient_of_a_users_problem_is_checked():
+    k = dh.Interval(1, 2)
+    assert_allclose(list(dh.bounds(Product(k, lambda k, x: {"k": x, "x": k}))["y"]), [3, 6])
+    with pytest.warns(UserWarning, match="gradient of 'y' is wrong"):
+        dh.bounds(Product(k, lambda k, x: {"k": -x, "x": k}))
+    with pytest.raises(ValueError, match="'K', which is no parameter"):
+        dh.bounds(Product(k, lambda k, x: {"K": x}))
+    with pytest.raises(ValueError, match="finite numbers, not nan"):
+        dh.bounds(Product(k, lambda k, x: {"k": np.nan}))
+
+
+def test_a_users_problem_on_a_mesh():
+    mesh = line(4)
+    k, other = dh.IntervalVariable(mesh, 1, 2), dh.IntervalVariable(mesh, 1, 2, name="other")
+
+    class Forgetful(dh.Problem):
+        def solve(self):
+            if WORLD.rank == WORLD.size - 1 and self.fails:
+                raise KeyError("on one rank")
+            return {"y": float(k) * float(other)}
+
+    problem = Forgetful([k], ["y"])
+    problem.fails = True
+    with pytest.raises(KeyError, match="on one rank"):
+        dh.bounds(problem)
+    problem.fails = False
+    with pytest.warns(UserWarning, match="'other', which is not among its inputs"):
+        dh.bounds(problem)
+    whole = Product(k, lambda k, x: {"k": x / WORLD.size, "x": k})
+    whole.solve()
+    assert_allclose(list(dh.bounds(whole)["y"]), [3, 6])

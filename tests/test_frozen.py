@@ -160,3 +160,28 @@ def test_a_function_that_keeps_state_or_misses_an_input():
     with pytest.warns(UserWarning, match="'forgotten', which is not among its inputs"):
         dh.sample(dh.FunctionProblem(model, {"x": stats.norm()}), 4)
     assert float(k) == 2
+
+
+def test_results_of_a_solve_that_are_changed_and_used_again():
+    mesh = line()
+    k, q = dh.IntervalVariable(mesh, 1, 5, name="k"), dh.IntervalVariable(mesh, 1, 2, name="q")
+    first = rod(mesh, k * (1 + ufl.SpatialCoordinate(mesh)[0]), 1.0)
+    tip, shifted = first.solve()["tip"], fem.Function(first.u.function_space)
+    mean = fem.assemble_scalar(fem.form(first.u * ufl.dx)).real
+    shifted.x.array[:] = 293.15 - 2 * first.u.x.array
+    for frozen in (fem.Constant(mesh, tip), shifted, 1 + mean * q):
+        with pytest.warns(UserWarning, match="'k' was used in an earlier solve"):
+            dh.bounds(rod(mesh, frozen, q))
+    print({p.name: float(p) for p in (k, q)}, ", ".join([f"{x.value}" for x in (k, q)]))
+    assert dh.bounds(rod(mesh, 7.0, q))["tip"].exact
+
+
+def test_limits_that_are_changed_afterwards():
+    mesh = line()
+    k, field = dh.IntervalVariable(mesh, 1, 2, name="k"), dh.IntervalField(mesh, 1, 2, name="k")
+    assert field.upper.x.array.max(initial=2) == k.upper == 2
+    assert dh.bounds(rod(mesh, field, 1.0))["tip"].outer
+    k.upper = field.upper.x.array[:] = 4
+    for p in (k, field):
+        with pytest.warns(UserWarning, match="'k' were changed after it was made"):
+            assert dh.bounds(rod(mesh, p, 1.0))["tip"].outer is None

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import dolfinx_hybrid as dh
 
 SEEDS = range(*map(int, os.environ.get("SEEDS", "0 12").split()))
+ONCE_FAILED = 38, 49, 54
 pytestmark = pytest.mark.serial
 
 
@@ -85,7 +86,7 @@ def check_agreement(model, bounds, samples):
             )
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS if "SEEDS" in os.environ else [*SEEDS, *ONCE_FAILED])
 def test_a_composed_model_keeps_the_laws(seed):
     model, generator = compose(seed), np.random.default_rng(seed)
     print(model.words)

@@ -124,3 +124,12 @@ def test_a_resonance_inside_the_interval_is_unbounded(drift):
         bounds(1.2, 2.0)
     between = bounds(2.0, 2.5)["end"]
     assert drift or between.lower == pytest.approx((1 / np.cos(2) - 1) / 4, rel=0.01)
+
+
+def test_an_absolute_tolerance_does_not_stop_the_adjoint():
+    V, u, v = arguments(mesh := line())
+    w, k = fem.Function(V), dh.IntervalVariable(mesh, 1e11, 2e11)
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_atol": 1e-8}
+    a, tip = k * u.dx(0) * v.dx(0) * ufl.dx, {"tip": dh.at(w, 1.0)}
+    found = dh.bounds(dh.StaticProblem(a, v * ufl.dx, w, hold(V), tip, petsc_options=options))
+    assert_allclose([*found["tip"], *found["tip"].outer], [0.25e-11, 0.5e-11] * 2)

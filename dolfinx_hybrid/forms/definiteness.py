@@ -64,7 +64,9 @@ class ElementMatrices:
         for term in self.terms:
             skew = np.abs(term.tensors - term.tensors.mT).max(axis=(1, 2), initial=0)
             plain = skew <= 1e-10 * np.abs(term.tensors).max(axis=(1, 2), initial=0)
-            traces = plain * np.einsum("eii->e", term.tensors)
+            traces = np.einsum("eii->e", term.tensors)
+            # The certain term holds the skew part, and with it the 2 of a factor such as 2 − k.
+            traces *= plain | ((traces > 0) & (not term.leaves))
             terms.append(replace(term, tensors=traces[:, None, None]))
         return ElementMatrices(terms, self.cells)
 
@@ -178,10 +180,10 @@ class ElementMatrices:
         return bool(range_of(slope, np.zeros((1, 1), int), limits).lower[0] >= 0)
 
     def stays_positive(self, point: Limits, changes: dict[Term, Array]) -> bool:
-        """Whether all shares at a point are positive semidefinite after the changes. Collective."""
+        """Whether all shares at a point stay clear of zero after the changes. Collective."""
         if not changes:
             return True
-        matrices = self.at(point, np.arange(self.cells.owned))
+        matrices = (1 - 1e-4) * self.at(point, np.arange(self.cells.owned))
         for term, tensors in changes.items():
             matrices[term.cells[:, 0]] += tensors
         return everywhere(self.cells.comm, semidefinite(matrices))

@@ -112,6 +112,10 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """What a reader of sampled results should know about this parameter."""
         return None
 
+    def altered(self) -> bool:
+        """Whether the user has changed an attribute that only reports how it was defined."""
+        return False
+
     def reset(self) -> None:
         """Put the nominal value back: the mean, and the midpoint of every interval."""
         self.assign(self._nominal_entries())

@@ -8,7 +8,7 @@ import inspect
 import itertools
 import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, wraps
 from typing import Any
@@ -18,8 +18,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from .._caller import use_at, user_frame, user_line
+from .._caller import called_by_library, use_in, user_frame, user_line
 from .._compat import core
+from .._typing import Array
 from .base import Parameter
 
 _WAYS_OUT = {
@@ -77,6 +78,7 @@ class Origin:
     functions: frozenset[int] = frozenset()
     checksum: int = 0
     address: int = 0
+    profile: tuple[float, ...] = ()
 
 
 def now() -> int:
@@ -91,8 +93,7 @@ def readings_on(mesh: Any) -> dict[Escape, Reading]:
 
 def note_reading(p: Parameter) -> None:
     """Note that the user's line takes a parameter's numbers, unless it only shows or sets them."""
-    frame = user_frame()[0]
-    use = use_at(frame.f_code, frame.f_lasti)
+    use = use_in(user_frame()[0])
     if use == "written":
         p.chosen = True
     elif use == "kept" and not p.chosen and len(values := p.present()):
@@ -124,24 +125,28 @@ def data_in(item: Any) -> list[Any]:
     return [variable_of(item.g) or item.g] if hasattr(item, "dof_indices") else []
 
 
-_VARIABLES: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+_PARAMETERS: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
 
-def register(variable: Parameter) -> None:
-    """A Dirichlet condition keeps only the C++ Constant, so let the mesh keep the variable."""
-    vars(variable.mesh).setdefault("_hybrid_variables", []).append(variable)
-    _VARIABLES[id(core(variable))] = variable
+def register(p: Parameter) -> None:
+    """Let a parameter be found by its C++ object, which is all that a condition or a form has."""
+    _PARAMETERS[id(core(p))] = p
 
 
 def variable_of(value: Any) -> Parameter | None:
     """The variable behind the value of a Dirichlet condition, if it is one."""
-    return _VARIABLES.get(id(core(value)))
+    found = _PARAMETERS.get(id(core(value)))
+    return found if isinstance(found, fem.Constant) else None
 
 
 def _traced(items: Any, how: str, skipped: Any = ()) -> Origin:
+    return _traced_data(data_in(items), how, skipped)
+
+
+def _traced_data(data: list[Any], how: str, skipped: Any = ()) -> Origin:
     escapes: set[Escape] = set()
     functions: set[int] = set()
-    for x in data_in(items):
+    for x in data:
         if isinstance(x, Parameter):
             escapes |= x.frozen if x.chosen else x.frozen | {Escape(x.title, how, user_line())}
         elif hasattr(x, "x") and not any(x is other for other in skipped):
@@ -159,12 +164,37 @@ def origin_of(function: Any) -> Origin:
     own = getattr(function, "_hybrid_origin", None)
     if own and (own.checksum == checksum or (own.escapes and not uniform)):
         return own  # as it was left, or scaled since
+    profile = _profile(values)
     mesh = _MESHES.get(id(core(function).function_space.mesh))
     for other in reversed(_origins_on(mesh).values()) if mesh else ():
         in_place = other.address == values.ctypes.data and not isinstance(function, fem.Function)
         if len(values) and other.checksum == checksum and (in_place or not uniform):
             return other
+        if len(other.profile) == len(profile) > 0 and _is_image(function, profile, other):
+            return other
     return Origin()
+
+
+def _is_image(function: Any, profile: tuple[float, ...], other: Origin) -> bool:
+    """Whether it is the other, shifted and scaled. Any two straight lines are that by chance."""
+    if not np.allclose(other.profile, profile, 0, 1e-9):
+        return False
+    try:
+        x = core(function).function_space.tabulate_dof_coordinates()
+    except RuntimeError:  # the unknowns are at no points
+        return True
+    values = core(function).x.array.real.reshape(len(x), -1)
+    x = np.c_[x - x.mean(axis=0), np.ones(len(x))]
+    return bool(np.ptp(values - x @ np.linalg.lstsq(x, values)[0]) > 1e-9 * np.ptp(values))
+
+
+def _profile(values: Array) -> tuple[float, ...]:
+    """Some values, in a form that no shift or factor changes. Empty if they are too alike."""
+    some = values.real[:: len(values) // 24 + 1]
+    if len(np.unique(some)) < 6 or not np.isfinite(some).all():
+        return ()
+    some = some - some[0]
+    return tuple((some / some[np.abs(some).argmax()]).tolist())
 
 
 _MESHES: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()  # by C++ mesh
@@ -176,7 +206,9 @@ def _origins_on(mesh: Any) -> dict[int, Origin]:
 
 def _stamp(function: fem.Function, origin: Origin) -> None:
     values = core(function).x.array
-    origin = replace(origin, checksum=zlib.crc32(values), address=values.ctypes.data)
+    origin = replace(
+        origin, checksum=zlib.crc32(values), address=values.ctypes.data, profile=_profile(values)
+    )
     function._hybrid_origin = origin
     mesh = function.function_space.mesh
     origins = _origins_on(mesh)
@@ -186,6 +218,28 @@ def _stamp(function: fem.Function, origin: Origin) -> None:
         _MESHES[id(core(function).function_space.mesh)] = mesh
     if len(origins) > _REMEMBERED:
         del origins[next(iter(origins))]
+
+
+_TELLTALES: dict[float, frozenset[Escape]] = {}
+
+
+def note_numbers(numbers: Iterable[float], escapes: frozenset[Escape]) -> None:
+    """Note results that depend on parameters. Only those of many digits can be recognised."""
+    for number in numbers:
+        if escapes and float(f"{number:.12g}") != number:
+            _TELLTALES[abs(float(number))] = escapes
+    for number in list(_TELLTALES)[:-_REMEMBERED]:
+        del _TELLTALES[number]
+
+
+def note_outputs(outputs: Iterable[float], parameters: Iterable[Parameter]) -> None:
+    """The same for what the user has got from a solve."""
+    note_numbers(outputs, _traced_data(list(parameters), SOLVE).escapes)
+
+
+def escapes_into(numbers: Array) -> set[Escape]:
+    """Those of any noted results among a few numbers."""
+    return {x for number in np.abs(numbers[:16]).tolist() for x in _TELLTALES.get(number, ())}
 
 
 def note_solution(solutions: Any, given: Any) -> None:
@@ -232,6 +286,25 @@ def _building(method: Callable[..., Any]) -> Callable[..., Any]:
     return build
 
 
+def _keeping(method: Callable[..., Any]) -> Callable[..., Any]:
+    def build(self: fem.DirichletBC, *args: Any, **kwargs: Any) -> None:
+        method(self, *args, **kwargs)
+        self._hybrid_variable = variable_of(self.g)
+
+    return build
+
+
+def _integrating(function: Callable[..., Any]) -> Callable[..., Any]:
+    def assemble(form: Any, *args: Any, **kwargs: Any) -> Any:
+        found = function(form, *args, **kwargs)
+        if not called_by_library():
+            held = [_PARAMETERS.get(id(x), x) for x in core(form).coefficients]
+            note_numbers([np.real(found)], _traced_data(held, NUMBER).escapes)
+        return found
+
+    return assemble
+
+
 def _solving(method: Callable[..., Any]) -> Callable[..., Any]:
     def solve(self: Any, *args: Any, **kwargs: Any) -> Any:
         found = method(self, *args, **kwargs)
@@ -260,6 +333,8 @@ def watch_dolfinx() -> None:
         (fem.Function, ["interpolate", "interpolate_nonmatching"], _interpolating),
         (fem.Function, ["copy", "collapse"], _copying),
         (fem.Constant, ["__init__"], _refusing),
+        (fem.DirichletBC, ["__init__"], _keeping),
+        (fem, ["assemble_scalar"], _integrating),
     ]
     for solver in (petsc.LinearProblem, petsc.NonlinearProblem):
         wrappers += [(solver, ["__init__"], _building), (solver, ["solve"], _solving)]

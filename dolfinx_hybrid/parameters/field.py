@@ -11,7 +11,7 @@ from .._compat import core
 from .._typing import Array, Selection
 from .base import Parameter
 from .cells import Cells
-from .escapes import note_reading, now, watch_dolfinx
+from .escapes import note_reading, now, register, watch_dolfinx
 from .sources import Drawing
 
 
@@ -26,6 +26,7 @@ class Field(fem.Function, Parameter):  # FFCx knows a terminal by its chain of f
         self._identify(name, kind)
         self.mesh, self.comm, self.entries = mesh, mesh.comm, self.cells.count
         self.created = now()
+        register(self)
         watch_dolfinx()
 
     @property

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from .._checks import positive
 from .._typing import Array, Selection
@@ -103,6 +104,16 @@ class IntervalField(Field):
         `lower` and `upper` are each one number, or a dict of numbers by tag.
         """
         return _TaggedIntervalField(mesh, tags, lower, upper, name)
+
+    def altered(self) -> bool:
+        shown = {
+            k: vars(self)[key] for k, key in enumerate(("lower", "upper")) if key in vars(self)
+        }
+        return not all(
+            isinstance(f, fem.Function)
+            and np.array_equal(f.x.array[self.cells.dofs], self.limits(None)[k][0])
+            for k, f in shown.items()
+        )
 
     @cached_property
     def lower(self) -> Any:

@@ -75,6 +75,10 @@ class IntervalVariable(Variable):
         self.lower = source.lower.reshape(source.shape)[()]
         self.upper = source.upper.reshape(source.shape)[()]
 
+    def altered(self) -> bool:
+        ends = zip((self.lower, self.upper), self.limits(None), strict=True)
+        return not all(np.array_equal(np.ravel(shown), own[0]) for shown, own in ends)
+
 
 class RandomVariable(Variable):
     """A number with a known distribution.
@@ -89,4 +93,7 @@ class RandomVariable(Variable):
     def __init__(self, mesh: Any, distribution: Any, name: str | None = None):
         self._identify(name, "RandomVariable")
         super().__init__(mesh, source_of(distribution, self.title))
-        self.distribution = distribution
+        self.distribution = self._distribution = distribution
+
+    def altered(self) -> bool:
+        return self.distribution is not self._distribution

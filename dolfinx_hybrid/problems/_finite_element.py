@@ -1,14 +1,33 @@
 """What all finite element problems share: they review their data, and report on their solvers."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import TypeVar
 
-from .._caller import warn
+from .._caller import called_by_library, warn
 from ..assembly.dofs import Unknowns
 from ..interfaces import Caution, Problem
+from ..parameters.escapes import note_outputs
 from ..solvers.options import Options
 from ._review import Review
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 1e-7, 1e-4  # relative solver errors
+
+P = TypeVar("P", bound=Problem)
+
+
+def solving(solve: Callable[[P], dict[str, float]]) -> Callable[[P], dict[str, float]]:
+    """Let a `solve` survive an interrupt, and note the outputs that a user takes from it."""
+
+    @wraps(solve)
+    def wrapper(problem: P) -> dict[str, float]:
+        with problem.interruptible():
+            found = solve(problem)
+        if not called_by_library():
+            note_outputs(found.values(), problem.inputs.parameters)
+        return found
+
+    return wrapper
 
 
 class FiniteElementProblem(Problem):

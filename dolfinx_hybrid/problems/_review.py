@@ -12,7 +12,7 @@ from .._compat import core
 from .._typing import Array
 from ..interfaces import Caution
 from ..parameters.base import Parameter
-from ..parameters.escapes import Origin, Reading, data_in, now, origin_of, readings_on
+from ..parameters.escapes import Origin, Reading, data_in, escapes_into, now, origin_of, readings_on
 
 _PLAIN = {0.0, 0.5, 1.0, -0.5, -1.0}  # numbers that stand in forms for their own sake
 
@@ -49,9 +49,15 @@ class Review:
                 escapes.add(reading.escape)
         texts = set()
         for x in self._data:
+            escapes |= escapes_into(_numbers(x)) if not hasattr(x, "x") else set()
             if isinstance(x, Parameter):
                 escapes |= x.frozen
                 texts |= _moved(x)
+                if x.altered():
+                    texts.add(
+                        f"The limits or the distribution of {x.title} were changed after it was "
+                        "made, which has no effect. Make a new parameter, and a new problem."
+                    )
             elif hasattr(x, "x"):
                 origin = origin_of(x)
                 escapes |= origin.escapes

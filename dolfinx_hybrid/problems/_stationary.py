@@ -19,7 +19,7 @@ from ..parameters.escapes import note_solution
 from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._blocks import Blocks
-from ._finite_element import FiniteElementProblem
+from ._finite_element import FiniteElementProblem, solving
 from ._review import Review
 
 _MEASURED_SOLVES = 3  # in each analysis, the solver's error is measured in so many
@@ -81,6 +81,7 @@ class StationaryProblem(FiniteElementProblem):
     def _refined(self) -> Array | None:
         """A better solution than the last, unless that is surely exact up to round-off."""
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values. The solution is left in `u`."""
         self._last = None

@@ -31,9 +31,10 @@ from ..solvers.linear import (
     negative_pivots,
     reason_name,
     set_defaults,
+    take_options,
 )
 from ..solvers.options import Options
-from ._finite_element import FiniteElementProblem
+from ._finite_element import FiniteElementProblem, solving
 from ._review import Review
 from .static import StaticProblem
 
@@ -96,7 +97,7 @@ class BucklingProblem(FiniteElementProblem):
                 "target",
                 "The outputs are the lowest positive load factors, whatever the options' target.",
             )
-        eps.setFromOptions()
+        take_options(eps)
         eps.getST().setType("shift")
         eps.getST().setShift(0.0)
         iterate_if_inexact(eps.getST().getKSP())
@@ -158,6 +159,7 @@ class BucklingProblem(FiniteElementProblem):
         ]
         return value, vector
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The load factors at the parameters' present values, ascending."""
         self.static.solve()

@@ -1,8 +1,7 @@
 """A formula, or a solver of the user's own, as a problem."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -10,13 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._parallel import collective
+from .._guards import pass_on_interrupt, users_code
 from .._typing import Array
 from ..interfaces import Caution, Problem
-from ..parameters.base import ON_MESHES, Parameter
+from ..parameters.base import Parameter
+from ..parameters.bystanders import hidden_influences
 from ..parameters.meshless import parameter_of
-
-_REPEATS = 1e-5  # a solver that starts from its last solution repeats itself to this share
 
 
 class FunctionProblem(Problem):
@@ -30,7 +28,8 @@ class FunctionProblem(Problem):
             parameter or a fixed number. `f` gets a field itself, and the value of anything else.
         vectorized: Whether `f` takes arrays with the samples along their last axis, and returns
             one value for each.
-        comm: The ranks that work together. By default those of a parameter's mesh, or else all.
+        comm: The ranks that work together. By default those of a parameter's mesh, or else all
+            that run this code.
     """
 
     def __init__(
@@ -76,44 +75,12 @@ class FunctionProblem(Problem):
         """Call the function once more as it was first called, with all other parameters moved."""
         if self._first is None:
             return []
-        others = [p for p in ON_MESHES.values() if not p.chosen]
-        others.sort(key=lambda p: -p.number)
-        if not self._changed(others):
-            return []
-        if changed := self._changed([]):
-            text = (
-                f"The function does not repeat itself: the same inputs gave another {changed!r}. "
-                "Reset its state, such as the start of a time loop, and fix any seeds."
-            )
-            return [Caution(text, voids_proofs=True)]
-        # A rank may have older parameters that the others lack, so count from the newest.
-        titles = max(self.inputs.comm.allgather([p.title for p in others]), key=len)
-        text = "The function depends on {}, which is not among its inputs, and so does not vary."
-        return [
-            Caution(text.format(title), voids_proofs=True)
-            for k, title in enumerate(titles)
-            if self._changed(others[k : k + 1])
-        ]
-
-    def _changed(self, others: Sequence[Parameter]) -> str | None:
-        """An output that differs from the first call's, once other parameters are moved."""
-        assert self._first is not None
         values, first = self._first
-        solves = self.solves
-        kept = [(p, p.present()) for p in others]
-        try:
-            for p in others:
-                p.chosen = True
-                xi, t = np.full((1, p.random_size), 0.3), np.full((1, p.interval_size), 0.7)
-                p.assign(p.values(xi, t)[0])
-            again = self._batch(values, 1)[0]
-        finally:
-            self.solves = solves
-            for p, own in kept:
-                p.assign(own)
-                p.chosen = False
-        differs = np.abs(again - first) > _REPEATS * self._extent + 1e-12 * self._extent.max()
-        return next(compress(self.names, differs), None)
+        with self.inputs.chosen():
+            texts = hidden_influences(
+                self.inputs.comm, self.names, first, self._extent, lambda: self._batch(values, 1)[0]
+            )
+        return [Caution(text, voids_proofs=True) for text in texts]
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         found = self._batch(values, count)
@@ -143,11 +110,12 @@ class FunctionProblem(Problem):
         count, comm = 1 if isinstance(rows, int) else rows.stop - rows.start, self.inputs.comm
         given = {name: _argument(p, values, rows) for name, p in self._arguments.items()}
         self.solves += count
-        with collective(comm):
+        with users_code(comm):
             try:
                 with np.errstate(all="ignore"):
                     found = self.f(**self._fixed, **given)
             except Exception as error:
+                pass_on_interrupt(error)
                 where = self._shown(values, self._first_failure(values, rows))
                 raise RuntimeError(f"The function raised {error!r} at {where}.") from error
             found = self._checked(found, count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from ..interfaces import Gradient, Traits
+from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
 
 
@@ -52,6 +53,7 @@ class HarmonicProblem(SpectralProblem):
         self.response = self.transfer(self._omegas)[..., 0].T
         return np.abs(self.response).ravel()
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The amplitudes. `response` keeps them as complex numbers, one row an output."""
         self._converge(self._amplitudes)

@@ -27,7 +27,7 @@ from ..solvers import multigrid
 from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.options import Options
 from ._blocks import Blocks
-from ._finite_element import FiniteElementProblem
+from ._finite_element import FiniteElementProblem, solving
 from ._review import Review
 
 _CLOSE = 2e-3  # eigenvalues this near one another move as one
@@ -143,6 +143,7 @@ class ModalProblem(FiniteElementProblem):
             raise RuntimeError("There are no modes yet. Call solve() first.")
         return self._modes
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The frequencies at the parameters' present values, ascending."""
         return dict(zip(self.names, frequencies(self.eigenpairs().values).tolist(), strict=False))

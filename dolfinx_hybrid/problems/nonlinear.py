@@ -20,7 +20,14 @@ from ..forms.separation import NotSeparable
 from ..interfaces import Decomposition, Gradient
 from ..outputs.parts import with_components
 from ..parameters.cells import Cells
-from ..solvers.linear import failure_of, iterate_if_inexact, make_room, reason_name, set_defaults
+from ..solvers.linear import (
+    failure_of,
+    iterate_if_inexact,
+    make_room,
+    reason_name,
+    set_defaults,
+    take_options,
+)
 from ..solvers.linear_system import Equations
 from ._stationary import StationaryProblem
 
@@ -71,7 +78,7 @@ class NonlinearProblem(StationaryProblem):
         snes.setJacobian(self._jacobian, matrix)
         snes.setTolerances(rtol=1e-11, atol=0.0, stol=1e-10, max_it=25)
         set_defaults(snes.getKSP(), "lu")
-        snes.setFromOptions()
+        take_options(snes)
         iterate_if_inexact(snes.getKSP())
         return snes
 

@@ -12,6 +12,7 @@ from ..forms.separation import parameters_in
 from ..interfaces import Gradient, combined
 from ..solvers.irse import WAY_OUT, irse
 from ..solvers.spectral_moments import Integrator
+from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
 
 _STATISTICS = {"mean": 0, "variance": 1, "velocity_variance": 3}  # among μ, λ0, λ1 and λ2
@@ -67,6 +68,7 @@ class RandomVibrationProblem(SpectralProblem):
         self._states = np.c_[means, moments]
         return moments
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The statistics at the parameters' present values."""
         self._converge(self._integrated)

@@ -26,6 +26,7 @@ from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, note_solution, origin_of
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
+from ._finite_element import solving
 
 _COARSE = 3e-3  # the share of a peak that may lie between two steps
 
@@ -188,6 +189,7 @@ class TransientProblem(DynamicProblem):
         d, v = self._start()
         return self._stepper.forward(d, v, load, len(self.times) - 1)
 
+    @solving
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
         self._require_unchanged()

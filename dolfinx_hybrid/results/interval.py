@@ -13,7 +13,13 @@ class Interval:
     upper: float
 
     def __post_init__(self) -> None:
-        lower, upper = float(self.lower), float(self.upper)
+        try:
+            lower, upper = float(self.lower), float(self.upper)
+        except TypeError as error:
+            raise TypeError(
+                f"An Interval takes two numbers ({error}). Give one for each component, or use an "
+                "IntervalVariable."
+            ) from None
         if math.isnan(lower) or math.isnan(upper):
             raise ValueError(f"Interval({lower}, {upper}): a bound is NaN.")
         if lower > upper:

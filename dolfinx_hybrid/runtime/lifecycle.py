@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from .._parallel import limited_threads
-from ..interfaces import Problem
+from ..interfaces import Caution, Problem
 from ..results.files import PathLike
 from .checkpoint import Checkpoint
 from .clock import Clock
 from .ensemble import Ensemble, EnsembleTeam
+from .probes import scrutinised
 from .resumable import ResumableRun
 from .run import Run, T, Team
 
@@ -41,8 +42,9 @@ def analysing(
             # A solver of the user's own reads the values that are given to it.
             problem.inputs.choose(problem.unknowns is None)
             yield run
-            for cautions in run.team.exchange("review", problem.cautions_after):
-                run.heed(cautions)
+            with run.uncounted():
+                for cautions in run.team.exchange("review", partial(_cautions_after, problem)):
+                    run.heed(cautions)
         clock.timings["expansion"] = sum(p.seconds for p in problem.inputs.parameters)
         agreed = run.team.exchange("end", lambda: problem.inputs.comm.bcast(clock.timings))
         clock.timings.update(agreed[0])
@@ -63,6 +65,11 @@ def revisiting(problem: Problem) -> Iterator[None]:
             yield
     finally:
         problem.reset()
+
+
+def _cautions_after(problem: Problem) -> list[Caution]:
+    found = problem.cautions_after()
+    return [*found, *scrutinised(problem)] if problem.users_own else found
 
 
 def _started(

@@ -6,6 +6,7 @@ tells one piece of work from the others in its scope.
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -58,11 +59,18 @@ class Run:
         self.timings = self.clock.timings
         self.stage = self.clock.stage
         self.cautions: dict[Caution, None] = {}
-        self._earlier_solves = problem.solves
+        self._uncounted = [problem.solves]
 
     @property
     def solves(self) -> int:
-        return self.problem.solves - self._earlier_solves
+        return self.problem.solves - sum(self._uncounted)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave the block's solves, which only check, out of `solves`."""
+        before = self.solves
+        yield
+        self._uncounted.append(self.solves - before)
 
     def heed(self, cautions: Iterable[Caution]) -> None:
         """Keep some cautions for the result, and give their warnings once."""

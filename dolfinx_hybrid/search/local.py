@@ -61,7 +61,7 @@ class LocalOptima:
     """For each sample: the best `t` found, its objective, and the gain that may be forgone.
 
     `settled` says that no step promises more than that gain, and `stationary` that, to first
-    order, no point of the whole box does.
+    order, no point of the whole box does. `level` shows the intervals that have no effect there.
     """
 
     t: Array
@@ -69,6 +69,7 @@ class LocalOptima:
     slack: Array
     settled: Array
     stationary: Array
+    level: Array | bool = False
 
 
 def ascend(
@@ -131,7 +132,8 @@ def ascend(
             new_gradient[better],
         )
     stationary = inputs.sum(gradient * ((gradient > 0) - t)) <= slack
-    return LocalOptima(t, objective, slack, ~np.isin(np.arange(len(rows)), active), stationary)
+    settled = ~np.isin(np.arange(len(rows)), active)
+    return LocalOptima(t, objective, slack, settled, stationary, gradient == 0)
 
 
 def _steps(

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from scipy import optimize
 
+from .._parallel import everywhere
 from .._typing import Array
 from ..interfaces import ONE, Objective
 from .local import Goal, LocalOptima, Records, ascend, polish
@@ -122,6 +123,7 @@ class Search(Records):
             # One of hundreds of members may turn a little as the others move; a scan is no help.
             if turning[place] > 0.02 * self._widths[goal.output]:
                 found += self._scan(self._inputs.scalar[place], goal)
+        found += self._off_plateaus(max(found, key=lambda optimum: optimum.objective[0]), goal)
         branches = self.traits(self.names[goal.output]).branches
         if branches and goal.along(branches) > 0:
             for t in (self._middle, self.records[goal][1][None]):
@@ -148,6 +150,19 @@ class Search(Records):
 
     def _ascend(self, start: Array, goal: Goal, reach: Array | float = 1.0) -> LocalOptima:
         return ascend(self, self._inputs, ONE, start, goal, self._accuracy, reach)
+
+    def _off_plateaus(self, best: LocalOptima, goal: Goal) -> list[LocalOptima]:
+        """Try the ends of the intervals that have no effect so far, as below a threshold."""
+        found = []
+        for end in (0.0, 1.0):
+            t = np.where(best.level, end, best.t)
+            if everywhere(self._inputs.comm, t == best.t):
+                continue
+            change = goal.sense * self.evaluate(ONE, t)[0][0, goal.output] - best.objective[0]
+            if abs(change) > best.slack[0] + 1e-9 * abs(best.objective[0]):
+                found.append(self._ascend(t, goal))
+                self.scanned.append(found[-1].t[0])
+        return found
 
     def _scan(self, column: int, goal: Goal) -> list[LocalOptima]:
         """Walk along one scalar interval from the best point, and ascend its highest hills."""

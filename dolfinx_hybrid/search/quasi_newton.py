@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import optimize
 
+from .._guards import pass_on_interrupt
 from .._parallel import gathered, offset
 from .._typing import Array
 
@@ -29,8 +30,14 @@ def minimise(comm: MPI.Comm, function: Function, start: Array, done: Callable[[]
 def _by_tao(comm: MPI.Comm, function: Function, start: Array, done: Callable[[], bool]) -> None:
     from petsc4py import PETSc
 
+    raised: list[BaseException] = []
+
     def objective(_: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, gradient.array[:] = function(np.clip(x.array_r, 0, 1))
+        try:
+            value, gradient.array[:] = function(np.clip(x.array_r, 0, 1))
+        except BaseException as error:
+            raised.append(error)
+            raise
         return value
 
     def monitor(tao: PETSc.TAO) -> None:
@@ -50,6 +57,11 @@ def _by_tao(comm: MPI.Comm, function: Function, start: Array, done: Callable[[],
         tao.setTolerances(gatol=_FLAT, grtol=0, gttol=0)
         tao.setMonitor(monitor)
         tao.solve(x)
+    except PETSc.Error as error:
+        if raised:  # PETSc has put an error of its own in that one's place
+            raise raised.pop() from None
+        pass_on_interrupt(error)
+        raise
     finally:
         for item in (tao, x, low, high, work):
             item.destroy()

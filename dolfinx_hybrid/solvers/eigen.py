@@ -21,6 +21,7 @@ from .linear import (
     negative_pivots,
     reason_name,
     set_defaults,
+    take_options,
 )
 from .multigrid import unresisted, wrapped
 from .options import Options
@@ -95,7 +96,7 @@ class Eigensolver:
             eps.setWhichEigenpairs(which.TARGET_MAGNITUDE if self._inverts else which.SMALLEST_REAL)
             st.setType("sinvert" if self._inverts else "precond")
             set_defaults(ksp, "cholesky")
-            eps.setFromOptions()
+            take_options(eps)
             if self._inverts:
                 iterate_if_inexact(ksp)
             elif ksp.getPC().getType() == "gamg":

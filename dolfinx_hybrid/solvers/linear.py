@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .._guards import pass_on_interrupt
 from .._real import COMPLEX_BUILD, negative_eigenvalues
 from .._typing import Array
 from ..assembly.operators import columnwise
@@ -71,6 +72,7 @@ def _forget_factor(ksp: PETSc.KSP) -> None:
 
 def failure_of(ksp: PETSc.KSP, error: BaseException | None = None) -> RuntimeError:
     """The error for a solve that failed, in the solver's own terms."""
+    pass_on_interrupt(error)
     factor = _mumps(ksp)
     status = factor.getMumpsInfog(1) if factor else 0
     reasons = PETSc.PC.FailedReason
@@ -115,7 +117,7 @@ def negative_pivots(ksp: Any) -> int | None:
 
 
 def iterate_if_inexact(ksp: Any) -> None:
-    """Never let one application of a mere preconditioner pass for a solve."""
+    """Never let one application of a mere preconditioner, or none, pass for a solve."""
     if ksp.getType() == "preonly" and not is_direct(ksp):
         if f"{ksp.getOptionsPrefix()}ksp_type" in PETSc.Options():
             raise ValueError(
@@ -124,6 +126,19 @@ def iterate_if_inexact(ksp: Any) -> None:
             )
         ksp.setType("gmres")
         ksp.setFromOptions()  # "preonly" read no tolerances
+    relative, absolute = ksp.getTolerances()[:2]
+    if absolute:  # it suits the units of one load, and not those of an adjoint or a residual
+        ksp.setTolerances(rtol=max(relative, 1e-12), atol=0.0)
+
+
+def take_options(solver: Any) -> None:
+    """Let a solver of PETSc's or SLEPc's read the options that are applied."""
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise RuntimeError(
+            f"PETSc refused an option. Check petsc_options. {own_words(error)}"
+        ) from error
 
 
 def reason_name(reasons: Any, code: int) -> str:
@@ -143,7 +158,7 @@ class LinearSolver:
             matrix.setNearNullSpace(options.rigid_motions)
         set_defaults(self.ksp, factorisation)
         with options.applied():
-            self.ksp.setFromOptions()
+            take_options(self.ksp)
             iterate_if_inexact(self.ksp)
 
     def roughly(self) -> "LinearSolver":

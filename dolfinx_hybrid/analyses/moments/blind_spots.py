@@ -47,6 +47,9 @@ def missed_along_lines(
     lines = [trend * ~uniform / size for trend, size in zip(trends, sizes, strict=True) if size]
     if len(lines) < len(trends):
         lines += list(_directions(len(uniform)) * ~uniform)
+    else:  # an input that seems to have no effect may have one further out
+        idle = np.abs(lines).max(axis=0) < 0.01
+        lines += list(np.eye(len(uniform))[idle & ~uniform][:_MOST_AXES])
     lines = [x for x in lines if x.any()] + list(np.eye(len(uniform))[uniform][:_MOST_AXES])
     missed = 0.0
     for line in np.unique(np.round(lines, 2), axis=0):

@@ -1,0 +1,72 @@
+"""Solves at a fixed point, which tell models apart and check a problem of the user's own."""
+
+import numpy as np
+
+from .._typing import Array
+from ..interfaces import Caution, Problem
+from ..parameters.bystanders import hidden_influences
+from ..parameters.inputs import Inputs
+
+_STEP = 1e-4
+_JITTER = 1e-9
+
+
+def probe_point(inputs: Inputs) -> tuple[Array, Array]:
+    """The `xi` and `t` of a point that every parameter has a say in. Checkpoints rely on it."""
+    xi = np.random.default_rng(0).uniform(0.2, 0.6, inputs.random_size)
+    return xi, 0.1 + 0.8 * inputs.scattered(1)[0]
+
+
+def probed(problem: Problem, stretch: float = 1.0, shift: float = 0.0) -> Array:
+    """The outputs there, with `xi` stretched and `t` shifted."""
+    xi, t = probe_point(problem.inputs)
+    problem.inputs.set(stretch * xi, np.clip(t + shift, 0, 1))
+    return problem.outputs_now()
+
+
+def round_off(problem: Problem) -> Array:
+    """How far each output moves when the inputs all but stay, as one does that is zero by symmetry.
+
+    Only this tells such an output from a true one in small units.
+    """
+    try:
+        values = [probed(problem, 1 + k * _JITTER, k * _JITTER) for k in range(3)]
+    except (ValueError, RuntimeError):
+        return np.zeros(len(problem.names))
+    return np.ptp(values, axis=0)
+
+
+def scrutinised(problem: Problem) -> list[Caution]:
+    """What is amiss with the `solve` and the `gradient` of a user's own problem."""
+    try:
+        first = probed(problem)
+        texts = hidden_influences(
+            problem.inputs.comm, problem.names, first, np.abs(first), lambda: probed(problem)
+        )
+        if problem.differentiable and not texts:
+            texts = _wrong_gradients(problem)
+    except (ValueError, RuntimeError, ArithmeticError):  # the analysis had no need of this point
+        return []
+    return [Caution(text, voids_proofs=True) for text in texts]
+
+
+def _wrong_gradients(problem: Problem) -> list[str]:
+    """Compare each gradient with differences to both sides, along one line."""
+    inputs = problem.inputs
+    xi, t = (x[None] for x in probe_point(inputs))
+    behind, ahead = (probed(problem, 1 + step, step) for step in (-_STEP, _STEP))
+    here = probed(problem)
+    for k, name in enumerate(problem.names):
+        gradient = problem.gradient(name, inputs.parameters)
+        by_xi = inputs.pullback_random(xi, t, gradient) * xi
+        by_t = inputs.pullback(xi, t, gradient)
+        slope = by_xi.sum() + inputs.sum(by_t)[0]
+        sides = np.array([here[k] - behind[k], ahead[k] - here[k]]) / _STEP
+        allowed = 0.05 * (np.abs(by_xi).sum() + inputs.sum(np.abs(by_t))[0]) + np.ptp(sides)
+        if abs(slope - sides.mean()) > allowed + 1e-6 * abs(here[k]) + 1e-9 * np.abs(here).max():
+            ranks = " For a parameter on a mesh, give this rank's part." * (inputs.comm.size > 1)
+            return [
+                f"The gradient of {name!r} is wrong: along a line it gives {slope:.3g}, and "
+                f"differences of solve() give {sides.mean():.3g}.{ranks}"
+            ]
+    return []
