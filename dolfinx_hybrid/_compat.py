@@ -102,13 +102,6 @@ def integration_entities(form: Any, kind: Any, number: int, vertex_tags: Any) ->
     return cpp.fem.compute_integration_domains(kind, topology, owned)
 
 
-def set_compiler_timeout(seconds: int) -> None:
-    """Set how long any form, a user's too, waits for another process that compiles it."""
-    from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS as options
-
-    options["timeout"] = seconds, options["timeout"][1]
-
-
 def with_operands(expression: Any, *operands: Any) -> Any:
     """The same UFL operator, applied to other operands."""
     return expression._ufl_expr_reconstruct_(*operands)

@@ -63,13 +63,19 @@ def users_code(comm: MPI.Comm) -> Iterator[None]:
 @contextmanager
 def failing_together(comm: MPI.Comm) -> Iterator[None]:
     """Abort the job, with the cause, if the block raises on some ranks and not on all."""
-    own = _aside(comm, "failure") if comm.size > 1 else None
+    if comm.size > 1:
+        _aside(comm, "failure")
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        if own is not None:
-            _wait_or_abort(own.Ibarrier(), error)
+        require_failure_everywhere(comm, error)
         raise
+
+
+def require_failure_everywhere(comm: MPI.Comm, error: BaseException) -> None:
+    """The same for an error that was caught inside such a block."""
+    if comm.size > 1:
+        _wait_or_abort(_aside(comm, "failure").Ibarrier(), error)
 
 
 def pass_on_interrupt(error: BaseException | None) -> None:
@@ -100,7 +106,7 @@ def _wait_or_abort(request: MPI.Request, error: BaseException) -> None:
 
 def _aside(comm: MPI.Comm, purpose: str) -> MPI.Comm:
     """A duplicate that lives as long as `comm`, so that no message of ours meets a user's."""
-    duplicates = comm.Get_attr(_key())
+    duplicates: Any = comm.Get_attr(_key())
     if duplicates is None:
         comm.Set_attr(_key(), duplicates := {})
     if purpose not in duplicates:

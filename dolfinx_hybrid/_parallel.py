@@ -1,21 +1,20 @@
-"""Collective helpers: reductions, errors raised on every rank, and the machine's resources."""
+"""Collective helpers: reductions, messages of any size, and errors raised on every rank."""
 
 import pickle
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 from ._typing import Array
 
 # Numbers in one temporary array: large enough for BLAS, small enough to bound memory.
 CHUNK = 2**21
+MESSAGE = 2**28  # bytes in one message: MPI counts in 32 bits
 
 
 def chunks(count: int, numbers_each: int, limit: int = CHUNK) -> Iterator[slice]:
@@ -27,8 +26,40 @@ def chunks(count: int, numbers_each: int, limit: int = CHUNK) -> Iterator[slice]
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce an array over the ranks."""
     result = np.array(values, dtype=float, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    if result.nbytes <= MESSAGE:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    else:
+        for part in chunks(result.size, 8, MESSAGE):
+            comm.Allreduce(MPI.IN_PLACE, result.ravel()[part], op=op)
     return result
+
+
+def broadcast(comm: MPI.Comm, array: Array, root: int = 0) -> None:
+    """Fill a flat array with that of the root."""
+    for part in chunks(len(array), array.itemsize, MESSAGE):
+        comm.Bcast(array[part], root)
+
+
+def from_each(comm: MPI.Comm, item: Any) -> list[Any]:
+    """Every rank's object."""
+    if comm.size == 1:
+        return [item]
+    own = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+    parts = comm.allgather(own if len(own) * comm.size <= MESSAGE else len(own))
+    for rank, part in enumerate(parts):
+        if isinstance(part, int):
+            parts[rank] = (
+                np.frombuffer(own, np.uint8).copy()
+                if rank == comm.rank
+                else np.empty(part, np.uint8)
+            )
+            broadcast(comm, parts[rank], rank)
+    return [pickle.loads(part) for part in parts]
+
+
+def from_first(comm: MPI.Comm, item: Any) -> Any:
+    """The first rank's object, which may be large."""
+    return from_each(comm, item if comm.rank == 0 else None)[0]
 
 
 def everywhere(comm: MPI.Comm, condition: Any) -> bool:
@@ -59,7 +90,7 @@ def box_around(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:
 
 def gathered(comm: MPI.Comm, values: Array) -> Array:
     """Join the ranks' arrays along their first axis."""
-    return np.concatenate(comm.allgather(values))
+    return np.concatenate(from_each(comm, values))
 
 
 @contextmanager
@@ -79,7 +110,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     raise error if error and comm.rank == first else shared
 
 
-def portable(error: Exception) -> Exception:
+def portable(error: BaseException) -> BaseException:
     """The error in a form that can be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -90,19 +121,3 @@ def portable(error: Exception) -> Exception:
 def limited_threads() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread under MPI, where it would take every core on every rank."""
     return threadpool_limits(1) if MPI.COMM_WORLD.size > 1 else nullcontext()
-
-
-def require_memory(comm: MPI.Comm, numbers: float, what: str, advice: str) -> None:
-    """Refuse work whose `numbers` doubles on this rank, with its neighbours', exceed a node."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = node.allreduce(8.0 * numbers)
-    node.Free()
-    available = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # the limit of a container or a batch job, if any
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with collective(comm):
-        if needed > available:
-            raise MemoryError(
-                f"{what} would need about {needed / 1e9:.3g} GB of memory on a node that has "
-                f"{available / 1e9:.3g} GB free. {advice}"
-            )

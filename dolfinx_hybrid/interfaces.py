@@ -12,8 +12,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ._guards import callers, pass_on_interrupt, users_code
+from ._identity import Identity
 from ._typing import Array
 from .parameters.base import Parameter
+from .parameters.identity import identity_of
 from .parameters.inputs import Inputs
 from .parameters.meshless import parameter_of
 
@@ -28,6 +30,12 @@ def combined(*parts: tuple[float | Array, Gradient]) -> Gradient:
         for p, part in gradient.items():
             found[p] = found.get(p, 0) + factor * part
     return found
+
+
+def blaming(error: Exception, culprits: Array) -> Exception:
+    """The error of a `batch`, with a mask of the samples that fail, which saves a search."""
+    vars(error)["culprits"] = culprits
+    return error
 
 
 @dataclass(frozen=True)
@@ -86,10 +94,12 @@ class Model(ABC):
 
     Attributes:
         batched: Whether many samples at once cost less than each by itself.
+        vectorized: Whether a batch is solved as one, so that none of it is finished earlier.
         reduced: Whether it works on a reduced basis.
     """
 
     batched = True
+    vectorized = True
     reduced = False
 
     @abstractmethod
@@ -100,6 +110,14 @@ class Model(ABC):
 
         `t` has one row for each sample, or one for all. `sense` is as in `Problem.gradient`.
         """
+
+    @contextmanager
+    def tolerating(self, thoroughly: bool) -> Iterator[dict[int, Exception]]:
+        """Collect the errors of the block's samples by row, and give those rows zeros.
+
+        Unless `thoroughly`, the first error may still be raised.
+        """
+        yield {}
 
 
 class Objective(Model):
@@ -258,6 +276,8 @@ class Problem(ABC):
         unknowns: For a finite element model, its `Unknowns`.
         solves: The number of solves so far.
         users_own: Whether its `solve` is a user's code.
+        opaque: Whether it depends on code that its `identity` cannot see.
+        vectorized: Whether `batch` solves many samples as one.
     """
 
     inputs: Inputs
@@ -265,11 +285,15 @@ class Problem(ABC):
     unknowns: Any = None
     solves = 0
     users_own = False
+    opaque = True
+    vectorized = False
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith(f"{__package__}."):
             return
         cls.users_own |= "solve" in vars(cls)
+        cls.opaque |= cls.users_own
+        cls.vectorized |= "batch" in vars(cls)
         for name, wrapper in (("solve", _guarded), ("batch", _guarded), ("gradient", _checked)):
             if name in vars(cls):
                 setattr(cls, name, wrapper(vars(cls)[name]))
@@ -343,8 +367,12 @@ class Problem(ABC):
         """The Function that an output of the last solve came from, if there is one."""
         return None
 
+    def identity(self) -> Identity:
+        """All that is known to decide the outputs. Checkpoints and ensembles compare it."""
+        return identity_of(self.inputs)
+
     def fingerprint(self) -> Array | None:
-        """Numbers that tell this model from others, where they cost much less than a solve."""
+        """The numbers by which a checkpoint of format 2 knows a large model."""
         return None
 
     def describe(self) -> list[str]:
@@ -389,6 +417,11 @@ class Problem(ABC):
             self.inputs = self.inputs.moved_to(comm)
         if MPI.Comm.Compare(self.inputs.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("The mesh must be built on ensemble.model_comm.")
+
+    def join_callers(self) -> None:
+        """In a function that one group of an ensemble calls, do without the other groups."""
+        if self.inputs.comm.size > callers().size:
+            self.join(callers())
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:

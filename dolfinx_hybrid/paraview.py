@@ -1,11 +1,17 @@
 """Fields, mode shapes and worst cases as files for ParaView."""
 
+import shutil
+import uuid
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from dolfinx import fem, io
 
+from ._guards import users_code
 from ._parallel import collective
 from ._real import real_function, real_part
 from .results.files import PathLike
@@ -25,13 +31,42 @@ def write(path: PathLike, *functions: Any) -> None:
         raise ValueError(f"Files for ParaView end in .pvd, but {path} does not.")
     if any(f.function_space.mesh is not mesh for f in flat):
         raise ValueError("Functions in one file must be on one mesh.")
-    path = path.with_suffix(".pvd")
-    with collective(mesh.comm):  # a failure inside the writer would strand the other ranks
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
     arrays = [part for function in flat for part in _visible(function, function.name)]
-    with io.VTKFile(mesh.comm, path, "w") as file:
-        file.write_function(arrays)
+    _write_whole(path.with_suffix(".pvd"), mesh.comm, arrays)
+
+
+def _write_whole(path: Path, comm: MPI.Comm, functions: list[Any]) -> None:
+    """DOLFINx reports no failed write, so write to a folder aside, and check before moving."""
+    aside = path.with_name(f".{comm.bcast(uuid.uuid4().hex)}")
+    stem = path.stem
+    if "." in stem:  # at which DOLFINx would cut the names of the data files
+        stem = f"{stem.replace('.', '_')}_{zlib.crc32(stem.encode()):08x}"
+    index, piece = aside / f"{stem}.pvd", f"{stem}_p{comm.rank}_000000.vtu"
+    targets = {aside / piece: path.with_name(piece)}
+    if comm.rank == 0:
+        pieces = f"{stem}000000.pvtu"
+        targets |= {aside / pieces: path.with_name(pieces), index: path}
+    try:
+        with collective(comm):
+            aside.mkdir(parents=True, exist_ok=True)
+        with users_code(comm):
+            with io.VTKFile(comm, index, "w") as file:
+                file.write_function(functions)
+            if not all(map(_is_whole, targets)):
+                raise OSError(f"{path} could not be written whole. Is the disk full?")
+        with collective(comm):
+            for written, target in targets.items():
+                written.replace(target)
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+
+
+def _is_whole(path: Path) -> bool:
+    if not path.exists():
+        return False
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 20))
+        return file.read().rstrip().endswith(b"</VTKFile>")
 
 
 def snapshot(function: Any, name: str) -> Any:

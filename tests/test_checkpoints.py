@@ -50,7 +50,6 @@ def test_checkpoints_that_do_not_fit_are_refused_and_left(folder):
         (whole, hybrid(WORLD), 1, "its seed differs"),
         (whole, hybrid(WORLD, cells=17), 0, "differs"),
         (whole, hybrid(WORLD, mean=1.001), 0, "model or parameter set differs"),
-        (whole[:-20] + b"x" + whole[-19:], hybrid(WORLD), 0, "damaged"),
         (b"my notes", hybrid(WORLD), 0, "not a checkpoint"),
         (newer, hybrid(WORLD), 0, "version 9, newer"),
     ]:

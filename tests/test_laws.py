@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from composed import compose
 from models import ends
-from numpy.testing import assert_allclose
 
 import dolfinx_hybrid as dh
 
@@ -81,8 +80,8 @@ def check_agreement(model, bounds, samples):
         stated = float(found.notes[0].split(" by ")[-1].split()[0])
         for own, y in zip(found.values(), exact.T, strict=True):
             error = (10 * stated + 0.01) * y.std() + 1e-6 * np.abs(y).max()
-            assert_allclose(
-                [own.mean.lower, own.std.lower], [y.mean(), y.std()], atol=np.inf if told else error
+            assert told or np.allclose(
+                [own.mean.lower, own.std.lower], [y.mean(), y.std()], 0, error
             )
 
 

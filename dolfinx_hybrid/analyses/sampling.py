@@ -1,21 +1,22 @@
 """Hybrid sampling (X-UISS): the range over the intervals for each random sample."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from .._checks import one_of, positive, whole_number
-from .._parallel import require_memory
 from .._typing import Array
 from ..interfaces import Approximation, Caution, Problem
 from ..propagation.evaluator import Evaluator
-from ..propagation.extremes import ExtremeFinder
+from ..propagation.extremes import ExtremeFinder, Extremes
 from ..propagation.sampling_rules import standard_normal
 from ..propagation.validation import Checked
 from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
 from ..runtime.ensemble import Ensemble
-from ..runtime.lifecycle import analysing
+from ..runtime.lifecycle import analysing, policy
 from ..runtime.run import Run
 from ..search.local import Goal, goals
 from .worst_cases import Finder, WorstCases
@@ -33,6 +34,7 @@ def sample(
     *,
     ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
+    unsolved: str = "raise",
 ) -> Samples:
     """The least and greatest value of each output for each random sample: a p-box. Collective.
 
@@ -49,48 +51,72 @@ def sample(
         tolerance: The relative error allowed in any sample.
         ensemble: Groups of ranks that share out the samples.
         checkpoint: A file that keeps the finished samples, from which a run resumes.
+        unsolved: What becomes of a sample that cannot be solved. "widen" gives it the range
+            (−∞, ∞). "raise" stops, and the error's `finished` is the result so far.
     """
     samples, seed = whole_number(samples, "samples"), whole_number(seed, "seed", 0)
     positive(tolerance, "tolerance")
     one_of(method, ("auto", "reduced", "full"), "method")
     settings = {"seed": seed, "rule": rule, "method": method, "tolerance": tolerance}
-    with analysing(problem, ensemble, checkpoint, analysis="sample", **settings) as run:
-        xi = _draw(problem, samples, seed, rule)
+    unsolved = policy(unsolved)
+    with analysing(problem, ensemble, checkpoint, unsolved, analysis="sample", **settings) as run:
+        xi = _draw(run, samples, seed, rule)
         evaluator = Evaluator(problem, run, tolerance, method)
         evaluator.reduce(xi)
         finder = evaluator.search(xi)
-        checked = evaluator.check(xi, finder)
+        result = partial(_result, evaluator, samples, seed, rule)
+        try:
+            checked = evaluator.check(xi, finder)
+        except Exception as error:
+            if isinstance(table := vars(error).get("finished"), np.ndarray):
+                run.unsolved.cause = f"{error} The run stopped there."
+                vars(error)["finished"] = result(finder.of_table(table), np.zeros(finder.outputs))
+            raise
 
         def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
             row = index % len(xi)
+            if row in checked.extremes.unsolved:
+                return xi[row], finder.nominal(goal)
             return xi[row], finder.worst(checked.model, np.array([row]), goal)[0]
 
-        values = np.broadcast_to(checked.values, (2, samples, len(problem.names)))
-        notes = [checked.note, _unscattered(problem, values), *problem.describe()]
+        notes = [checked.note, _unscattered(problem, checked.values), *problem.describe()]
         if isinstance(problem, Approximation):
-            run.heed([_solved_again(problem, values, worst_case)])
+            run.heed([_solved_again(problem, checked.extremes, worst_case)])
+    notes.insert(0, _meaning(run, finder, checked))
+    return result(checked.extremes, checked.errors, notes, WorstCases(problem, worst_case))
+
+
+def _result(
+    evaluator: Evaluator,
+    samples: int,
+    seed: int,
+    rule: str,
+    extremes: Extremes,
+    errors: Array,
+    notes: Sequence[str | None] = (),
+    cases: WorstCases | None = None,
+) -> Samples:
+    names = evaluator.problem.names
+    lower, upper = np.broadcast_to(extremes.values, (2, samples, len(names)))
     return Samples(
         outputs={
-            name: PBox(
-                name, values[0, :, k].copy(), values[1, :, k].copy(), float(checked.errors[k])
-            )
-            for k, name in enumerate(problem.names)
+            name: PBox(name, lower[:, k].copy(), upper[:, k].copy(), float(errors[k]))
+            for k, name in enumerate(names)
         },
         method=evaluator.method,
-        cases=WorstCases(problem, worst_case),
+        cases=cases,
         samples=samples,
         seed=seed,
         rule=rule,
-        **run.facts([_meaning(run, finder, checked), *notes]),
+        **evaluator.run.facts(notes, unsolved=np.flatnonzero(np.isinf(lower[:, 0]))),
     )
 
 
-def _draw(problem: Problem, samples: int, seed: int, rule: str) -> Array:
+def _draw(run: Run, samples: int, seed: int, rule: str) -> Array:
     """The standard normal numbers. Without random inputs, one sample stands for all."""
-    size = problem.inputs.random_size
-    require_memory(
-        problem.inputs.comm,
-        samples * (4.0 * size + 6 * len(problem.names)),
+    size = run.problem.inputs.random_size
+    run.require_memory(
+        samples * (4.0 * size + 6 * len(run.problem.names) + 6),
         f"{samples} samples of {size} random numbers each",
         "Use fewer samples.",
     )
@@ -109,7 +135,11 @@ def _meaning(run: Run, finder: ExtremeFinder, checked: Checked) -> str | None:
 
 def _unscattered(problem: Problem, values: Array) -> str | None:
     count = values.shape[1]
-    level = list(compress(problem.names, np.ptp(values, axis=1).max(axis=0) == 0))
+    level = list(
+        compress(
+            problem.names, np.all(np.isfinite(values) & (values == values[:, :1]), axis=(0, 1))
+        )
+    )
     if not (level and problem.inputs.random_size and count > 3):
         return None
     return (
@@ -118,13 +148,14 @@ def _unscattered(problem: Problem, values: Array) -> str | None:
     )
 
 
-def _solved_again(problem: Approximation, values: Array, worst_case: Finder) -> Caution:
+def _solved_again(problem: Approximation, extremes: Extremes, worst_case: Finder) -> Caution:
     """Check a surrogate's extreme samples on the model."""
-    miss = 0.0
-    for goal in goals(values.shape[-1]):
+    solved = np.delete(np.arange(len(extremes.unconverged)), extremes.unsolved)
+    values, miss = extremes.values[:, solved], 0.0
+    for goal in goals(values.shape[-1]) if len(solved) else ():
         own = values[int(goal.sense > 0), :, goal.output]
         index = int(np.argmax(goal.sense * own))
-        exact = list(problem.verify(*worst_case(goal, index)).values())[goal.output]
+        exact = list(problem.verify(*worst_case(goal, solved[index])).values())[goal.output]
         miss = max(miss, abs(own[index] - exact) / (np.ptp(values[..., goal.output]) or 1.0))
     text = (
         f"Solved again on the model, the extreme samples differ by up to {miss:.1%} of the range."

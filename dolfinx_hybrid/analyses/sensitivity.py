@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import whole_number
-from .._parallel import require_memory
 from .._typing import Array
-from ..interfaces import ONE, Model, Problem
+from ..interfaces import ONE, Caution, Model, Problem
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder, extreme_finder
 from ..propagation.full_order import FullOrderModel
@@ -15,7 +14,7 @@ from ..propagation.sampling_rules import standard_normal
 from ..results.files import PathLike
 from ..results.sensitivity import Sensitivities, Sensitivity
 from ..runtime.ensemble import Ensemble
-from ..runtime.lifecycle import analysing, revisiting
+from ..runtime.lifecycle import analysing, policy, revisiting
 from ..search.local import Goal
 
 _WIDTH_SAMPLES = 32
@@ -30,22 +29,28 @@ def sensitivity(
     *,
     ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
+    unsolved: str = "raise",
 ) -> Sensitivities:
     """Sobol indices of the random parameters, and the pinching of the intervals. Collective.
 
     A field or a vector counts as one parameter. The arguments are as in `sample`; each random
-    parameter costs `samples` more evaluations.
+    parameter costs `samples` more evaluations. An index has no bounds if samples are unsolved, so
+    with `unsolved="widen"` it is that of the others, and its error is infinite.
     """
     samples, seed = whole_number(samples, "samples", 2), whole_number(seed, "seed", 0)
-    settings = {"seed": seed, "rule": rule, "tolerance": tolerance}
-    with analysing(problem, ensemble, checkpoint, analysis="sensitivity", **settings) as run:
+    settings: dict[str, Any] = {"seed": seed, "rule": rule, "tolerance": tolerance}
+    settings["analysis"] = "sensitivity"
+    with analysing(problem, ensemble, checkpoint, policy(unsolved), **settings) as run:
         inputs = problem.inputs
         if not inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to be sensitive to.")
         evaluator = Evaluator(problem, run, tolerance)
         random = [p for p in inputs.parameters if p.random_size]
-        first, total, error = _sobol(evaluator, random, samples, seed, rule)
-        pinching, finder = _pinching(evaluator, seed, rule)
+        (first, total, error), solved = _sobol(evaluator, random, samples, seed, rule)
+        pinching, finder, lacking = _pinching(evaluator, seed, rule)
+        left_out = np.union1d(np.flatnonzero(~solved), lacking)
+        if len(left_out):
+            run.heed([Caution("The shares are those of the samples that could be solved.")])
 
     def named(parameters: list[Any], shares: Array) -> dict[str, float]:
         return dict(zip((p.name for p in parameters), shares.tolist(), strict=True))
@@ -67,51 +72,65 @@ def sensitivity(
         cases=_Maps(problem, finder),
         samples=samples,
         seed=seed,
-        **run.facts([note, evaluator.note, *problem.describe()]),
+        **run.facts([note, evaluator.note, *problem.describe()], unsolved=left_out),
     )
 
 
-def _sobol(evaluator: Evaluator, random: list[Any], samples: int, seed: int, rule: str) -> Array:
-    """First and total indices, and their error, by the estimators of Saltelli and Jansen."""
+def _sobol(
+    evaluator: Evaluator, random: list[Any], samples: int, seed: int, rule: str
+) -> tuple[Array, Array]:
+    """First and total indices and their error, after Saltelli and Jansen, and the solved rows."""
     inputs, count = evaluator.problem.inputs, len(evaluator.problem.names)
     size = inputs.random_size
     numbers = 4.0 * samples * (len(random) + 2) * (size + count)
-    require_memory(inputs.comm, numbers, f"{samples} samples", "Use fewer samples.")
+    evaluator.run.require_memory(numbers, f"{samples} samples", "Use fewer samples.")
     # Side by side in one sequence: two stretches of a sequence would be correlated.
     A, B = np.split(standard_normal(samples, 2 * size, seed, rule), 2, axis=1)
     if not random:
-        return np.zeros((3, 0, count))
+        return np.zeros((3, 0, count)), np.ones(samples, dtype=bool)
     mixed = [A.copy() for _ in random]
     for p, own in zip(random, mixed, strict=True):
         own[:, inputs.random_columns(p)] = B[:, inputs.random_columns(p)]
     values = evaluator.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
+    solved = np.isfinite(values).all(axis=(0, 2))
+    if not solved.any():
+        raise ValueError(f"No sample could be solved. {evaluator.run.unsolved.cause}")
+    values = values[:, solved]
     variance, largest = values[:2].var(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
-    variance[variance <= (1e-12 * largest) ** 2] = (
-        np.inf
-    )  # nothing drives an output that is certain
+    variance[variance <= (1e-12 * largest) ** 2] = np.inf  # nothing drives a certain output
     a, b, *others = values - values[:2].mean(axis=(0, 1))
     terms = np.array([b * (others - a), (others - a) ** 2 / 2]) / variance
-    return np.array([*terms.mean(axis=2), terms.std(axis=2).max(axis=0) / np.sqrt(samples)])
+    error = terms.std(axis=2).max(axis=0) / np.sqrt(samples) + (0 if solved.all() else np.inf)
+    return np.array([*terms.mean(axis=2), error]), solved
 
 
-def _pinching(evaluator: Evaluator, seed: int, rule: str) -> tuple[Array, ExtremeFinder | None]:
+def _pinching(
+    evaluator: Evaluator, seed: int, rule: str
+) -> tuple[Array, ExtremeFinder | None, Array]:
+    """The shares, the finder of the worst cases, and the numbers of any unsolved samples."""
     problem, inputs = evaluator.problem, evaluator.problem.inputs
     if not inputs.interval_count:
-        return np.zeros((0, len(problem.names))), None
+        return np.zeros((0, len(problem.names))), None, np.zeros(0)
     xi = standard_normal(
         _WIDTH_SAMPLES if inputs.random_size else 1, inputs.random_size, seed, rule
     )
     finder = extreme_finder(problem, evaluator.study(xi), evaluator.tolerance / 10, evaluator.run)
     whole = evaluator.check(xi, finder)
-    width, shares = np.ptp(whole.values, axis=0).mean(axis=0), []
+    found = [whole.values]
     for p in inputs.with_intervals:
-        model = _Pinched(whole.model, inputs.columns(p))
-        pinched = finder.over(
-            model, xi, evaluator.run, f"pinching {inputs.parameters.index(p)}"
-        ).values
-        shares.append(width - np.ptp(pinched, axis=0).mean(axis=0))
-    wide = width > 1e-10 * np.abs(whole.values).max(axis=(0, 1))
-    return np.clip(np.array(shares) / np.where(wide, width, np.inf), 0, 1), finder
+        model, label = (
+            _Pinched(whole.model, inputs.columns(p)),
+            f"pinching {inputs.parameters.index(p)}",
+        )
+        found.append(finder.over(model, evaluator.admitted(xi), evaluator.run, label).values)
+    solved = np.isfinite(found).all(axis=(0, 1, 3))
+    if not solved.any():
+        raise ValueError(f"No sample could be solved. {evaluator.run.unsolved.cause}")
+    values = np.array(found)[:, :, solved]
+    width, *pinched = np.ptp(values, axis=1).mean(axis=1)
+    wide = width > 1e-10 * np.abs(values[0]).max(axis=(0, 1))
+    shares = np.clip((width - np.array(pinched)) / np.where(wide, width, np.inf), 0, 1)
+    return shares, finder, np.flatnonzero(~solved)
 
 
 class _Pinched(Model):
@@ -122,6 +141,10 @@ class _Pinched(Model):
         self._columns = columns
         self.batched = model.batched
         self.reduced = model.reduced
+        self.vectorized = model.vectorized
+
+    def tolerating(self, thoroughly: bool) -> Any:
+        return self._model.tolerating(thoroughly)
 
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import whole_number
+from .._memory import require_memory
 from .._parallel import everywhere
 from .._typing import Array
 from ..interfaces import Problem
@@ -61,7 +62,11 @@ class CriticalCases:
         problem, inputs = self._problem, self._problem.inputs
         if not inputs.random_size:
             raise ValueError("There is no distribution to identify, since no input is random.")
-        xi = standard_normal(whole_number(samples, "samples", 8), inputs.random_size, seed, "sobol")
+        numbers = whole_number(samples, "samples", 8) * (
+            4.0 * inputs.random_size + 24 * len(problem.names)
+        )
+        require_memory(inputs.comm, numbers, f"{samples} samples", "Use fewer.")
+        xi = standard_normal(samples, inputs.random_size, seed, "sobol")
         outputs = {}
         known: list[tuple[Array, Array]] = []
 

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._compat import constrains
+from .._garbage import tidy_up
 from .._parallel import everywhere, offset
 from .._typing import Array
 from ..parameters.cells import Cells, accumulated
@@ -24,10 +25,10 @@ class Unknowns:
 
     def __init__(self, space: Any, bcs: Sequence[Any]):
         self.space, self.comm = space, space.mesh.comm
-        PETSc.garbage_cleanup(self.comm)  # frees the solvers of problems that are gone
         self._map, self._block = space.dofmap.index_map, space.dofmap.index_map_bs
         self.owned = self._map.size_local * self._block
         self.size = self.owned + self._map.num_ghosts * self._block
+        tidy_up(space.mesh, self.size)
         fixed = np.zeros(self.size)
         for bc in bcs:
             if not hasattr(bc, "dof_indices"):

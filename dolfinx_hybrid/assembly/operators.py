@@ -126,6 +126,10 @@ class Operator:
             self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
         self.whole.assemble()
 
+    def recover(self) -> None:
+        """Drop a matrix that an interrupt may have left half filled."""
+        self.whole = None
+
     def _restrict(self) -> None:
         free = self.unknowns.index_set
         self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)

@@ -76,6 +76,29 @@ def integration_cells(compiled: Compiled) -> Array:
     return np.unique(np.concatenate(found))
 
 
+def tagged_entities(compiled: Compiled) -> Iterator[tuple[str, int, Array, Array]]:
+    """For each integral over a tag: its type, the tag, and a cell and a place for each entity."""
+    ufcx = compiled.current().ufcx_form
+    for kind in fem.IntegralType:
+        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        for number in range(end - first):
+            if (tag := ufcx.form_integral_ids[first + number]) >= 0:
+                cells, places = _entities(compiled, kind, number)
+                yield kind.name, tag, cells[:, 0], places[:, 0]
+
+
+def cell_values(space: Any, local: Array) -> Array:
+    """A local array's values in each cell, as a kernel gets them on any partition. Collective."""
+    values = local[cell_dofs(space)]
+    if space.element.needs_dof_transformations:
+        space.mesh.topology.create_entity_permutations()
+        orientation = space.mesh.topology.get_cell_permutation_info()
+        for part in chunks(len(values), values.shape[1] ** 2):
+            turns = _transformations(space, orientation[part])
+            values[part] = np.einsum("eji,ej->ei", turns, values[part])
+    return values
+
+
 def _entities(compiled: Compiled, kind: Any, number: int) -> tuple[Array, Array]:
     source = compiled.source
     vertex_tags = source.subdomain_data()[source.ufl_domain()].get("vertex", [None])[0]

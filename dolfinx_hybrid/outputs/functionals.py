@@ -16,6 +16,7 @@ from .._parallel import everywhere, largest, total
 from .._real import real_function
 from .._smooth_max import greatest, helpful
 from .._typing import Array
+from ..assembly.identity import rounded
 from ..assembly.operators import require_form
 from ..forms.derivatives import Derivatives, compiled
 from ..forms.kernels import integration_cells
@@ -71,10 +72,15 @@ def _scalar(expression: Any, caller: str) -> Any:
 
 
 class Output:
-    """A scalar form of the solution `u` and of parameters, compiled. Collective."""
+    """A scalar form of the solution `u` and of parameters, compiled. Collective.
+
+    Attributes:
+        definition: Words and a form or an expression that say what it is on any partition.
+    """
 
     def __init__(self, form: Any, u: Any):
         self.form, self.comm, self._u = form, u.function_space.mesh.comm, u
+        self.definition = "integral", form
         self._derivatives = Derivatives(form)
         self._guided = False
 
@@ -162,6 +168,7 @@ class PointValue(Output):
     def __init__(self, expression: Any, point: Any, u: Any, label: str):
         mesh = u.function_space.mesh
         super().__init__(value_at(expression, mesh, point, label), u)
+        self.definition = f"at {[rounded(x) for x in np.ravel(point)]}", expression
         self._located = Cells.of(mesh)
         self._label = label
 
@@ -202,6 +209,7 @@ class SpatialMaximum(Output):
         # A norm has no derivative where it is zero, so points of no weight are left out.
         weighted = ufl.conditional(ufl.gt(weights, 0), weights * expression, 0)
         super().__init__(sum_at(weighted, mesh, points), u)
+        self.definition = "maximum", expression
 
     def _values(self) -> Array:
         return self._expression.current().eval(self._mesh, self.cells).ravel()

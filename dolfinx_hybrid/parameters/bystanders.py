@@ -1,6 +1,7 @@
 """Whether a user's own solver depends on nothing but its inputs."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 from mpi4py import MPI
 
@@ -36,7 +37,7 @@ def hidden_influences(
             for p, own in kept:
                 p.assign(own)
                 p.chosen = False
-        return [names[k] for k in np.flatnonzero(comm.bcast(differs))]
+        return list(compress(names, comm.bcast(differs)))
 
     others = sorted((p for p in ON_MESHES.values() if not p.chosen), key=lambda p: -p.number)
     if not changed(others):

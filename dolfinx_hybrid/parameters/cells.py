@@ -14,7 +14,9 @@ from dolfinx import fem, la
 
 from .._compat import cell_nodes
 from .._compiler import Compiled
-from .._parallel import box_around, chunks, collective, everywhere
+from .._garbage import tidy_up
+from .._guards import users_code
+from .._parallel import box_around, chunks, everywhere
 from .._real import real_part
 from .._typing import Array, Selection
 
@@ -40,6 +42,7 @@ class Cells:
         self.map = mesh.topology.index_map(mesh.topology.dim)
         self.owned = self.map.size_local
         self.count = self.owned + self.map.num_ghosts
+        tidy_up(mesh, self.count)
         self.space = fem.functionspace(mesh, ("DG", 0))
         self.dofs = self.space.dofmap.list[: self.count, 0]
         self.shared: dict[Any, Any] = {}  # work that the fields on this mesh have in common
@@ -115,7 +118,7 @@ class Cells:
         else:
             evaluate = self._evaluator(function, label)
             averages = np.empty(self.count)
-            with collective(self.comm), np.errstate(all="ignore"):
+            with users_code(self.comm), np.errstate(all="ignore"):
                 for part, x, weights in self._quadrature(_DEGREE[self.mesh.topology.dim]):
                     values = evaluate(part, x)
                     # Averaging the deviations keeps a constant exact.

@@ -11,7 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import fft, sparse
 
-from .._parallel import chunks, collective, gathered, own_share, total
+from .._guards import users_code
+from .._parallel import chunks, gathered, own_share, total
 from .._typing import Array
 from .cells import Cells
 from .correlations import Kernel, Stationary
@@ -139,7 +140,7 @@ class _ByFFT:
 
 def _kernel_rows(comm: MPI.Comm, kernel: Kernel, rows: Array, columns: Array) -> Array:
     matrix = np.empty((len(rows), len(columns)))
-    with collective(comm):
+    with users_code(comm):
         for part in chunks(len(rows), 8 * len(columns)):
             matrix[part] = kernel(rows[part], columns)
         if not np.isfinite(matrix).all():

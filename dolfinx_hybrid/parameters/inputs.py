@@ -201,6 +201,22 @@ class Inputs:
                 parts[:, self.columns(p)] = p.cells.accumulate(parts[:, self.columns(p)].T).T
         return parts
 
+    def from_counted(self, vectors: Array) -> Array:
+        """Rows like `t`, from columns of their `counted` entries. Collective."""
+        parts = np.zeros((vectors.shape[1], self.interval_size))
+        parts[:, self.counted] = vectors.T
+        return self.accumulate(parts)
+
+    def probe(self) -> tuple[Array, Array]:
+        """The `xi` and `t` of a point that every parameter has a say in. Checkpoints rely on it."""
+        xi = np.random.default_rng(0).uniform(0.2, 0.6, self.random_size)
+        return xi, 0.1 + 0.8 * self.scattered(1)[0]
+
+    def label(self, t: Array) -> str:
+        """Words for a point, which ignore the partition. Collective."""
+        first, second = self.sum(t * self.scattered(2))
+        return f"{first:.10g}, {second:.10g}"
+
     def sum(self, values: Array) -> Array:
         """Sum rows like `t` over all the intervals of the model. Collective."""
         return total(self.comm, values @ self.counted.astype(float))

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._caller import warn
-from .._parallel import collective, gathered, require_memory, total
+from .._guards import users_code
+from .._memory import require_memory
+from .._parallel import collective, from_first, gathered, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .cells import Cells
@@ -19,6 +21,7 @@ from .covariance import CorrelationOperator, correlation_operator, resolution
 _DEFAULT_VARIANCE, _DEFAULT_TERMS = 0.95, 100
 _REPEATED = 1e-6  # eigenvalues that differ by less than this share count as one
 _NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are round-off
+_KEPT = 8  # expansions that a mesh keeps for further fields
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def expand(
         )
     some = cells.noise()[: cells.owned, 0] < 400 / size
     points = gathered(cells.comm, cells.centres[: cells.owned][some])
-    with collective(cells.comm):
+    with users_code(cells.comm):
         kernel = as_kernel(correlation, points, title)
     _warn_if_coarse(cells, kernel, title)
 
@@ -61,6 +64,8 @@ def expand(
         if known is None or len(known[0].eigenvalues) < count:
             # The correlation is kept so that its id stays its own.
             known = _solve(cells, kernel, count, title), correlation
+            for old in list(cells.shared)[:-_KEPT]:
+                del cells.shared[old]
             cells.shared[key, resolution(count)] = known
         return known[0].truncated(count)
 
@@ -155,7 +160,7 @@ def _all_eigenpairs(matrix: Any) -> tuple[Array, Array]:
     comm, own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
     shell = matrix.getPythonContext()
     rows = np.column_stack([shell.apply(unit[own]) for unit in np.eye(matrix.getSize()[0])])
-    values, vectors = comm.bcast(np.linalg.eigh(gathered(comm, rows)))
+    values, vectors = from_first(comm, np.linalg.eigh(gathered(comm, rows)))
     return values[::-1], vectors[own, ::-1].copy()
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from .._identity import Identity
 from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
@@ -73,6 +74,17 @@ class DynamicProblem(FiniteElementProblem):
         items = [*self.forms, *(output.form for output in self._measures), *more]
         self.inputs = inputs_of(mesh, *items)
         self.review = Review(mesh, items, [self.u])
+
+    def _dynamic_identity(self, *varying: Any) -> Identity:
+        labels = ["the stiffness", "the mass", *["the damping"] * bool(self.damping)]
+        labels += [f"load {k + 1}" for k in range(len(self.loads))]
+        outputs = {f"number {k + 1}": x for k, x in enumerate(self._measures)}
+        return self._identity(
+            dict(zip(labels, self.forms, strict=True)), outputs, [self.u, *varying]
+        )
+
+    def identity(self) -> Identity:
+        return self._dynamic_identity()
 
     def _require_unchanged(self) -> None:
         """Refuse later changes that a solve would pass over."""

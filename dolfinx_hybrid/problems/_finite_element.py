@@ -1,12 +1,15 @@
 """What all finite element problems share: they review their data, and report on their solvers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, wraps
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from .._caller import called_by_library, warn
+from .._identity import Identity
 from ..assembly.dofs import Unknowns
+from ..assembly.identity import identity_of
 from ..interfaces import Caution, Problem
+from ..outputs.functionals import Output
 from ..parameters.escapes import note_outputs
 from ..solvers.options import Options
 from ._review import Review
@@ -40,6 +43,22 @@ class FiniteElementProblem(Problem):
     unknowns: Unknowns
     options: Options
     review: Review
+    opaque = False
+
+    def _identity(
+        self, forms: Mapping[str, Any], outputs: Mapping[str, Output], varying: Sequence[Any]
+    ) -> Identity:
+        """That of the parameters and of these. The problem itself sets the `varying` data."""
+        items = dict(forms) | {f"the output {k!r}": x.definition[1] for k, x in outputs.items()}
+        kinds = {f"the place of the output {k!r}": x.definition[0] for k, x in outputs.items()}
+        return Problem.identity(self) | identity_of(self.unknowns, items, varying) | kinds
+
+    def recover(self) -> None:
+        for name in ("_snes", "_eps", "eigensolver"):  # which are made when they are needed
+            vars(self).pop(name, None)
+        for part in vars(self).values():
+            if hasattr(part, "recover"):
+                part.recover()
 
     @cached_property
     def _findings(self) -> dict[str, Caution]:

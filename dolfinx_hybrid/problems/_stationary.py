@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._identity import Identity
 from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
+from ..assembly.identity import of_values
 from ..assembly.operators import columnwise, inputs_of, space_of
 from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
@@ -34,6 +36,7 @@ class StationaryProblem(FiniteElementProblem):
     """
 
     equations: Equations
+    _labels: tuple[str, ...]  # of the forms
     blocks: Blocks | None = None
 
     def __init__(
@@ -115,6 +118,16 @@ class StationaryProblem(FiniteElementProblem):
     def cautions_before(self) -> list[Caution]:
         self._to_measure = _MEASURED_SOLVES
         return super().cautions_before()
+
+    def identity(self) -> Identity:
+        forms = dict(zip(self._labels, self._given, strict=False))
+        found = self._identity(forms, self.outputs, self._solutions)
+        space, held = self.unknowns.space, self.prescribed
+        found["the Dirichlet values"] = np.vstack([of_values(space, x) for x in held.shapes().T])
+        found["the variables among them"] = str(
+            list(map(self.inputs.parameters.index, held.parameters))
+        )
+        return found
 
     def solution(self, name: str) -> Any:
         """The solution of the last solve, put back into `u`."""

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._checks import whole_number
+from .._identity import Identity
 from .._parallel import total
 from .._real import real_eigenvectors, real_function
 from .._typing import Array
@@ -194,6 +195,11 @@ class BucklingProblem(FiniteElementProblem):
                 "Otherwise check the sign of geometric_stiffness: tension makes it positive."
             )
             self._find("reversal", text)
+
+    def identity(self) -> Identity:
+        forms = {"the stiffness": self._K.form, "the geometric stiffness": self._G.form}
+        static = {f"{key} of the static problem": x for key, x in self.static.identity().items()}
+        return static | self._identity(forms, {}, [self.static.u])
 
     def cautions_before(self) -> list[Caution]:
         self._reversal_checked = False

@@ -10,8 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from .._guards import pass_on_interrupt, users_code
+from .._identity import Identity, listing
 from .._typing import Array
-from ..interfaces import Caution, Problem
+from ..interfaces import Caution, Problem, blaming
 from ..parameters.base import Parameter
 from ..parameters.bystanders import hidden_influences
 from ..parameters.meshless import parameter_of
@@ -61,11 +62,20 @@ class FunctionProblem(Problem):
 
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""
+        self.join_callers()
         present = {p.number: p.present()[None] for p in self._arguments.values() if p.cells is None}
         with self.inputs.chosen():
             found = self._call(present, slice(0, 1) if self.vectorized else 0)
         self.__dict__.setdefault("names", tuple(found))
         return {name: float(values[0]) for name, values in found.items()}
+
+    def identity(self) -> Identity:
+        fixed = {f"the input {name!r}": listing(float(x)) for name, x in self._fixed.items()}
+        return (
+            {"the inputs' names": str([*self._arguments, *self._fixed])}
+            | fixed
+            | super().identity()
+        )
 
     def cautions_before(self) -> list[Caution]:
         self._first = None
@@ -116,14 +126,16 @@ class FunctionProblem(Problem):
                     found = self.f(**self._fixed, **given)
             except Exception as error:
                 pass_on_interrupt(error)
-                where = self._shown(values, self._first_failure(values, rows))
+                first = rows if isinstance(rows, int) else rows.start
+                where = self._shown(values, first) if count == 1 else f"{count} samples at once"
                 raise RuntimeError(f"The function raised {error!r} at {where}.") from error
             found = self._checked(found, count)
             for name, output in found.items():
                 if not np.isfinite(output).all():
                     i = int(np.isfinite(output).argmin())
                     where = self._shown(values, rows if isinstance(rows, int) else i)
-                    raise ValueError(f"The function gave NaN or infinity for {name!r} at {where}.")
+                    message = f"The function gave NaN or infinity for {name!r} at {where}."
+                    raise blaming(ValueError(message), ~np.isfinite(output))
         return found if comm.size == 1 else comm.bcast(found)
 
     def _checked(self, found: Any, count: int) -> dict[str, Array]:
@@ -144,23 +156,6 @@ class FunctionProblem(Problem):
                 )
             found[name] = np.resize(array.astype(float), count)
         return found
-
-    def _first_failure(self, values: Mapping[int, Array], rows: int | slice) -> int:
-        """Halve a vectorized call until one sample raises."""
-        if isinstance(rows, int):
-            return rows
-        start, stop = rows.start, rows.stop
-        while stop - start > 1:
-            half = slice(start, (start + stop) // 2)
-            try:
-                self.f(
-                    **self._fixed,
-                    **{k: _argument(p, values, half) for k, p in self._arguments.items()},
-                )
-                start = half.stop
-            except Exception:
-                stop = half.stop
-        return int(start)
 
     def _shown(self, values: Mapping[int, Array], row: int) -> str:
         given = {name: _argument(p, values, row) for name, p in self._arguments.items()}

@@ -10,7 +10,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._checks import whole_number
-from .._parallel import require_memory
+from .._identity import Identity
+from .._memory import require_memory
 from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import listed
@@ -185,6 +186,11 @@ class ModalProblem(FiniteElementProblem):
             shape.x.array[:], value.value = self.unknowns.extend(self.last.vectors[:, j]), values[j]
             parts.append((factor, derivatives(parameters)))
         return combined(*parts)
+
+    def identity(self) -> Identity:
+        return self._identity(
+            {"the stiffness": self.stiffness.form, "the mass": self.mass.form}, {}, ()
+        )
 
     def fingerprint(self) -> Array | None:
         if not self.unknowns.large:

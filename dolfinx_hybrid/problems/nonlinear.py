@@ -1,8 +1,9 @@
 """Nonlinear problems: find u with F(u; v) = 0 for all v."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class NonlinearProblem(StationaryProblem):
         petsc_options: Options for SNES and its linear solver.
     """
 
+    _labels = ("the residual",)
+
     def __init__(
         self,
         F: Any,
@@ -74,8 +77,10 @@ class NonlinearProblem(StationaryProblem):
         matrix = self._tangent.assemble().copy()
         snes = PETSc.SNES().create(self.unknowns.comm)
         snes.setOptionsPrefix(self.options.prefix)
-        snes.setFunction(self._function, matrix.createVecLeft())
-        snes.setJacobian(self._jacobian, matrix)
+        # Python cannot see through PETSc, so a strong reference would keep the problem for good.
+        problem = weakref.proxy(self)
+        snes.setFunction(partial(type(self)._function, problem), matrix.createVecLeft())
+        snes.setJacobian(partial(type(self)._jacobian, problem), matrix)
         snes.setTolerances(rtol=1e-11, atol=0.0, stol=1e-10, max_it=25)
         set_defaults(snes.getKSP(), "lu")
         take_options(snes)
@@ -108,7 +113,7 @@ class NonlinearProblem(StationaryProblem):
                 share = min(1.0, done + step)
                 self._fixed, self._target = before + share * (after - before), (1 - share) * first
                 x.array[:] = free
-                self._snes.solve(None, x)
+                self._newton(x)
                 if self._converged():
                     done, step, free = share, 1.5 * step, x.array_r.real.copy()
                 elif not make_room(self._snes.getKSP(), self.options):
@@ -126,6 +131,18 @@ class NonlinearProblem(StationaryProblem):
             )
         self._left = self._start = unknowns.extend(free) + after
         return self._start.copy()
+
+    def _newton(self, x: PETSc.Vec) -> None:
+        """An error in a callback reaches us wrapped in one of PETSc's, which stays half locked."""
+        try:
+            self._snes.solve(None, x)
+        except PETSc.Error as error:
+            self.recover()
+            raise error.__cause__ or error from None
+
+    def recover(self) -> None:
+        self.u.x.array[:] = self._left = self._start  # or an iterate would pass for a new start
+        super().recover()
 
     def _take_up_changes(self) -> None:
         """Start from `u` if the user has set it since."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._identity import Identity, series
 from .._parallel import gathered
 from .._typing import Array
 from ..assembly.operators import Operator, multiply
@@ -56,6 +57,15 @@ class RandomVibrationProblem(SpectralProblem):
         self.names = tuple(f"{name}.{key}" for name in self.outputs for key in _STATISTICS)
         self.random_loads = len(loads)
         self.integrator = Integrator(spectrum, len(loads), self.inputs.comm)
+
+    def identity(self) -> Identity:
+        G = self.integrator.matrices(np.geomspace(1e-3, 1e6, 1000))
+        sizes = np.sqrt(np.abs(np.einsum("wii->wi", G))) + 1e-150
+        phases = G / sizes[:, :, None] / sizes[:, None, :]
+        spectrum = np.vstack(
+            [series(np.log(sizes)) * [1, 1e-3], series([phases.real, phases.imag])]
+        )
+        return super().identity() | {"the spectrum": spectrum}
 
     def _random(self, omegas: Array) -> Array:
         return self.transfer(omegas)[..., : self.random_loads]

@@ -37,6 +37,8 @@ class StaticProblem(StationaryProblem):
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
     """
 
+    _labels = "the bilinear form", "the load"
+
     def __init__(
         self,
         a: Any,

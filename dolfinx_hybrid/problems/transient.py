@@ -14,10 +14,14 @@ from dolfinx import fem
 from .._caller import warn
 from .._checks import positive
 from .._compiler import Compiled
-from .._parallel import everywhere, require_memory, total
+from .._guards import users_code
+from .._identity import Identity, listing, series
+from .._memory import require_memory
+from .._parallel import everywhere, total
 from .._real import real_part
 from .._smooth_max import helpful
 from .._typing import Array
+from ..assembly.identity import of_values, rounded
 from ..forms.separation import parameters_in
 from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
@@ -32,7 +36,7 @@ _COARSE = 3e-3  # the share of a peak that may lie between two steps
 
 
 class TransientProblem(DynamicProblem):
-    """LocalOptima and values in time of a linear dynamic model. Collective.
+    """Peaks and values in time of a linear dynamic model. Collective.
 
     Args:
         stiffness, mass: Bilinear UFL forms.
@@ -76,6 +80,11 @@ class TransientProblem(DynamicProblem):
         )
         if not 0 <= spectral_radius <= 1:
             raise ValueError(f"spectral_radius must lie from 0 to 1, not {spectral_radius!r}.")
+        require_names(outputs)
+        points = sum(getattr(x, "points", 0) for x in outputs.values())
+        numbers = steps * (6.0 * len(outputs) + len(pairs) + 4) + 60.0 * points
+        what = f"{steps} steps and {points} points of histories"
+        require_memory(self.unknowns.comm, numbers, what, "Use fewer.")
         self.times, self._time = np.linspace(0, duration, steps + 1), time
         if any(self._holds_time(form) for form in self.forms if len(form.arguments()) == 2):
             raise ValueError("The matrices must not depend on the time. Use a FunctionProblem.")
@@ -96,7 +105,6 @@ class TransientProblem(DynamicProblem):
 
     def _read(self, outputs: Mapping[str, OverTime]) -> None:
         """Give each name the number of its series, and the signs of its peak or its time."""
-        require_names(outputs)
         self._watched: list[Output] = []
         self._sources: dict[str, tuple[int, Any]] = {}
         end = self.times[-1]
@@ -133,7 +141,9 @@ class TransientProblem(DynamicProblem):
         target = fem.Function(space, dtype=dtype)
 
         def values() -> Array:
-            target.interpolate(compiled.current() if compiled else given)
+            source = compiled.current() if compiled else given
+            with users_code(comm):
+                target.interpolate(source)
             return real_part(comm, target.x.array[free], "An initial condition")
 
         return values
@@ -170,6 +180,40 @@ class TransientProblem(DynamicProblem):
         if d is not None:
             self.u.x.array[:] = self.unknowns.extend(d)
 
+    def _load_time(self, n: int) -> float:
+        """When the load of the step from n is taken. That of the start has n = −1."""
+        return (n + self._stepper.af) * self._stepper.h if n >= 0 else 0.0
+
+    def _tabulated(self) -> Array:
+        """The loads' factors at the start and in each step, one row each."""
+        table = np.empty((len(self.times), len(self._factors)))
+        with users_code(self.unknowns.comm):
+            for n, row in enumerate(table, -1):
+                self._at(time := self._load_time(n))
+                factors = np.ravel([factor(time) for factor in self._factors])
+                row[:] = real_part(MPI.COMM_SELF, factors, "A load's factor")
+        return table
+
+    def identity(self) -> Identity:
+        unknowns = self.unknowns
+        with self._using_u():
+            self.inputs.set(*self.inputs.probe())
+            starts = [of_values(unknowns.space, unknowns.extend(x)) for x in self._start()]
+            factors = np.vstack([np.zeros((0, 2)), *map(series, self._tabulated().T)])
+            self._at(0.0)
+        return self._dynamic_identity(self._time) | {
+            "the steps": listing([len(self.times), self._stepper.af]),
+            "the duration": listing(self.times[-1]),
+            "the outputs' times": str(
+                [
+                    (k, how if isinstance(how, tuple) else rounded(how))
+                    for k, how in self._sources.values()
+                ]
+            ),
+            "the loads' factors": factors,
+            "the initial state": np.vstack(starts),
+        }
+
     def _motion(self) -> Iterator[tuple[Array, Array]]:
         unknowns = self.unknowns
         fixed = [
@@ -177,13 +221,13 @@ class TransientProblem(DynamicProblem):
             for x in self.loads
         ]
 
-        def load(time: float) -> Array:
-            self._at(time)
+        self._table = self._tabulated()
+
+        def load(n: int) -> Array:
+            self._at(self._load_time(n))
             found = np.zeros(len(unknowns.free))
-            for item, vector, factor in zip(self.loads, fixed, self._factors, strict=True):
-                found += real_part(MPI.COMM_SELF, np.asarray(factor(time)), "A load's factor") * (
-                    unknowns.restrict(item.assemble()) if vector is None else vector
-                )
+            for item, vector, factor in zip(self.loads, fixed, self._table[n + 1], strict=True):
+                found += factor * (unknowns.restrict(item.assemble()) if vector is None else vector)
             return found
 
         d, v = self._start()
@@ -288,15 +332,14 @@ class TransientProblem(DynamicProblem):
         def visit(n: int, z: Array, y: Array) -> None:
             before, after = np.array(self._states[max(n, 0)]), np.array(self._states[n + 1])
             d, v = before + stepper.af * (after - before)
-            time = max(0.0, (n + stepper.af) * stepper.h)
-            self._at(time)
+            self._at(self._load_time(n))
             add(
                 (-1, self.work_slopes(self.stiffness, parameters, z, d)),
                 (-1, self.work_slopes(self.damping, parameters, z, v)),
                 (1, self.work_slopes(self.mass, parameters, y, after[1] - before[1])),
                 *(
-                    (f(time), self.work_slopes(x, parameters, z))
-                    for x, f in zip(self.loads, self._factors, strict=True)
+                    (factor, self.work_slopes(x, parameters, z))
+                    for x, factor in zip(self.loads, self._table[n + 1], strict=True)
                 ),
             )
 
@@ -321,6 +364,11 @@ class TransientProblem(DynamicProblem):
                 ends.append(self._start())
             p.assign(values)
             yield (ends[0] - ends[1]) / (2 * size)
+
+    def recover(self) -> None:
+        self._left_state = self.u.x.array.copy()  # or it would pass for a new initial state
+        self._states = []
+        super().recover()
 
     def solution(self, name: str) -> Any:
         return self.u

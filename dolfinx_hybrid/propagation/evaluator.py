@@ -1,7 +1,10 @@
 """A problem's outputs for any samples, on a checked reduced model wherever one serves."""
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +16,22 @@ from ..runtime.run import Run
 from .extremes import ExtremeFinder, Pinned, extreme_finder
 from .full_order import FullOrderModel
 from .greedy import Greedy
+from .unsolved import passes, refused
 from .validation import Checked, validated
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
+
+Summand = Callable[[Model, Array], Array]  # of some rows: rows with the columns of `t`
+
+
+@dataclass(frozen=True)
+class _Examined:
+    """Samples, and the same with zeros in the `faulty` rows."""
+
+    given: Array
+    admitted: Array
+    faulty: Array
+    decomposition: Decomposition
 
 
 class Evaluator:
@@ -34,13 +50,28 @@ class Evaluator:
         self.note = ""
         self._wanted = method
         self._greedy: Greedy | None = None
-        self._studied: tuple[Array, Decomposition] | None = None
+        self._studied: _Examined | None = None
 
     def study(self, xi: Array) -> Decomposition:
-        """Examine the problem for these samples, which refuses faulty ones."""
-        if not self._studied or self._studied[0] is not xi:
-            self._studied = xi, self.problem.study(xi)
-        return self._studied[1]
+        """Examine the problem for these samples, which refuses faulty ones or sets them aside."""
+        return self._examined(xi).decomposition
+
+    def _examined(self, xi: Array) -> _Examined:
+        if self._studied and self._studied.given is xi:
+            return self._studied
+        problem, admitted, faulty = self.problem, xi, np.zeros(len(xi), dtype=bool)
+        try:
+            decomposition = problem.study(xi)
+        except ValueError as error:
+            if not passes(problem.study, None):
+                raise
+            vars(error)["sample"] = None
+            self.run.unsolved.meet(error)
+            faulty = refused(problem.study, xi)
+            admitted = np.where(faulty[:, None], 0.0, xi)
+            decomposition = problem.study(admitted)
+        self._studied = _Examined(xi, admitted, faulty, decomposition)
+        return self._studied
 
     def reduce(self, xi: Array) -> None:
         """Start a reduced model, if there is none yet and one is worthwhile for these samples."""
@@ -48,7 +79,9 @@ class Evaluator:
         worthwhile = self._wanted == "auto" and decomposition.offers_reduction and len(xi) > _FEW
         if self._greedy is None and (worthwhile or self._wanted == "reduced"):
             with self._or_in_full(), self.run.stage("basis"):
-                self._greedy = Greedy(decomposition.reduce(self.tolerance), self.run, xi)
+                self._greedy = Greedy(
+                    decomposition.reduce(self.tolerance), self.run, self.admitted(xi)
+                )
 
     def search(self, xi: Array) -> ExtremeFinder:
         """Find the worst cases from which these samples are to start."""
@@ -57,6 +90,12 @@ class Evaluator:
     def check(self, xi: Array, finder: ExtremeFinder) -> Checked:
         """Each sample's extremes, within the tolerance."""
         self.reduce(xi)
+        examined = self._examined(xi)
+        found = self._checked(examined.admitted, finder)
+        finder.widened(found.extremes, examined.faulty)
+        return found
+
+    def _checked(self, xi: Array, finder: ExtremeFinder) -> Checked:
         full = FullOrderModel(self.problem, xi)
         if self._greedy:
             with self._or_in_full(), self.run.stage("checks"):
@@ -68,6 +107,10 @@ class Evaluator:
         extremes = finder.over(full, xi, self.run, "full solves")
         return Checked(extremes, np.zeros(finder.outputs), self.note, full)
 
+    def admitted(self, xi: Array) -> Array:
+        """The samples, with the medians in place of any that `study` has set aside."""
+        return self._examined(xi).admitted
+
     def model(self, xi: Array) -> Model:
         """The model as it stands, for these samples, with no check."""
         if self._greedy is None:
@@ -77,7 +120,17 @@ class Evaluator:
 
     def explore(self, xi: Array, finder: ExtremeFinder) -> Array:
         """Each sample's lower and upper values on that model."""
-        return finder.over(self.model(xi), xi, self.run, "exploring").values
+        faulty = np.zeros(len(xi), dtype=bool)
+        if self.run.unsolved.widens:
+            xi, faulty = self.admitted(xi), self._examined(xi).faulty
+        return finder.widened(finder.over(self.model(xi), xi, self.run, "exploring"), faulty).values
+
+    def sum(self, label: str, xi: Array, t: Array, rows: Array, work: Summand) -> Array:
+        """The sum over batches of some samples of what `work` makes of their gradients at `t`."""
+        inputs, model = self.problem.inputs, self.model(xi)
+        size = self._greedy and self._greedy.model.basis.size
+        label = f"{label} {inputs.label(t)} {size} {zlib.crc32(xi.tobytes())}"
+        return self.run.points(label, inputs, partial(self.run.sum, partial(work, model), rows))
 
     def at(self, xi: Array, t: Array, checked: bool = True) -> Array:
         """Each sample's outputs at one point of the intervals."""
@@ -89,7 +142,12 @@ class Evaluator:
         """If the reduced model fails in the block, solve in full from then on, and say so."""
         try:
             yield
-        except NotReducible as error:
+        except Exception as error:
+            # A sample whose check cannot be solved shows that the model would hide others.
+            if not isinstance(error, NotReducible) and not (
+                self.run.unsolved.widens and "sample" in vars(error)
+            ):
+                raise
             if self._wanted == "reduced":
                 raise ValueError(
                     f"No reduced model serves here: {error}. Use method='auto' or 'full'."

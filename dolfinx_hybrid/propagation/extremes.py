@@ -11,10 +11,12 @@ import numpy as np
 from .._parallel import everywhere, largest
 from .._typing import Array
 from ..interfaces import Decomposition, Model, Problem, ReducedModel
+from ..runtime.jobs import Solved
 from ..runtime.run import Record, Run
 from ..search.local import Goal, LocalOptima, ascend, goals, polish
 from ..search.multistart import Search
 from .full_order import FullOrderModel
+from .unsolved import require_samples_fault
 
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 _STARTS = 3  # the nominal hills from which a sample's search starts
@@ -35,6 +37,11 @@ class Extremes:
     error_indicator: Array
     unconverged: Array
 
+    @property
+    def unsolved(self) -> Array:
+        """The numbers of the samples that were widened."""
+        return np.flatnonzero(np.isinf(self.values[0, :, 0]))
+
 
 class ExtremeFinder:
     """Finds the extremes of samples that all have their worst cases at the same two `ends`.
@@ -42,14 +49,17 @@ class ExtremeFinder:
     Attributes:
         goals: The extremes that are wanted.
         candidates: The distinct `t` at which every sample is evaluated.
+        sense: −1 or 1 if only that end is read, and else 0.
         exact: Whether the candidates are known to be the worst cases of every sample.
         monotone: Whether that rests on a proof for the samples that were studied.
         unsearched: The goals for which a reduced model keeps to the candidates, unproven.
     """
 
     exact = True
+    sense = 0
 
     def __init__(self, problem: Problem, ends: Sequence[Array]):
+        self._problem = problem
         self._inputs = problem.inputs
         self.outputs = len(problem.names)
         self.goals = goals(self.outputs)
@@ -70,6 +80,7 @@ class ExtremeFinder:
         """The finder of one extreme. The other end repeats it."""
         one = copy(self)
         one.goals = [goal]
+        one.sense = goal.sense
         one.unsearched = self.unsearched & {goal}
         return one
 
@@ -101,9 +112,24 @@ class ExtremeFinder:
         on_basis = isinstance(model, ReducedModel)
         if isinstance(model, ReducedModel):  # another basis gives other values
             run = run.scope(str(model.basis.size))
+        solved = Solved(self._problem, model, 2, not self.exact)
+        width, batch = 2 * self.outputs + 2, self._batch(model)
         with run.stage("sampling"):
-            table = run.map(label, work, xi, 2 * self.outputs + 2, self._batch(model), on_basis)
-        return Extremes(np.array(np.hsplit(table[:, :-2], 2)), *table[:, -2:].T)
+            table = run.map(label, work, xi, width, batch, on_basis, solved)
+        return self.of_table(table)
+
+    def of_table(self, table: Array) -> Extremes:
+        """The extremes in the table of that work. A row of NaN may have any value."""
+        values = np.array(np.hsplit(table[:, :-2], 2))
+        unsolved = np.isnan(table[:, 0])
+        table[unsolved, -2:] = 0
+        return self.widened(Extremes(values, *table[:, -2:].T), unsolved)
+
+    def widened(self, extremes: Extremes, unsolved: Array) -> Extremes:
+        """Give some samples the range (−∞, ∞), or its one end that is wanted."""
+        senses = [self.sense] if self.sense else [-1, 1]
+        extremes.values[:, unsolved] = np.inf * np.reshape([min(senses), max(senses)], (2, 1, 1))
+        return extremes
 
     def _batch(self, model: Model) -> int:
         """How many samples to search at once, so that they fit in memory."""
@@ -160,8 +186,7 @@ class Pinned(ExtremeFinder):
         self.monotone = False
 
     def label(self) -> str:
-        first, second = self._inputs.sum(self.candidates[0] * self._inputs.scattered(2))
-        return f"{super().label()} at {first:.10g}, {second:.10g}"
+        return f"{super().label()} at {self._inputs.label(self.candidates[0])}"
 
 
 class Searching(ExtremeFinder):
@@ -177,23 +202,33 @@ class Searching(ExtremeFinder):
         self._branches = [problem.traits(name).branches for name in problem.names]
         if inputs.interval_count > _COSTLY:
             self.unsearched = frozenset(g for g in self.goals if not self._branches[g.output])
-        search = partial(self._nominal_search, problem)
+        search = partial(self._nominal_search, run.unsolved.widens)
         starts, vectors = run.once("search", search, lambda: inputs.places()[inputs.counted])
-        parts = np.zeros((vectors.shape[1], inputs.interval_size))
-        parts[:, inputs.counted] = vectors.T
-        self.candidates = list(inputs.accumulate(parts))
+        self.candidates = list(inputs.from_counted(vectors))
         for goal, own in zip(self.goals, starts.reshape(-1, _STARTS).astype(int), strict=True):
             self._starts[goal] = own[own >= 0].tolist()
         self._middle = self.add(inputs.midpoint) if any(self._branches) else 0
 
-    def _nominal_search(self, problem: Problem) -> Record:
+    def _nominal_search(self, widens: bool) -> Record:
         """The places of each goal's hills among the candidates, padded by −1, and those."""
-        search = Search(FullOrderModel(problem, None))
         starts = np.full((len(self.goals), _STARTS), -1)
-        for own, goal in zip(starts, self.goals, strict=True):
-            places = [self.add(optimum.t[0]) for optimum in search.peaks(goal)[:_STARTS]]
-            own[: len(places)] = places
-        for t in search.scanned:  # in a sample, another hill than the nominal one may be highest
+        model = FullOrderModel(self._problem, None)
+        try:
+            search = Search(model)
+            for own, goal in zip(starts, self.goals, strict=True):
+                places = [self.add(optimum.t[0]) for optimum in search.peaks(goal)[:_STARTS]]
+                own[: len(places)] = places
+            others = search.scanned  # in a sample, another hill than the nominal one may be highest
+        except (ValueError, RuntimeError) as error:
+            require_samples_fault(self._inputs.comm, error)
+            if not widens:
+                vars(error)["sample"] = None
+                raise
+            # Samples must try the point that failed, and cannot know the nominal worst cases.
+            middle = self._inputs.midpoint
+            others = [model.latest, 0 * middle, 2 * middle]
+            starts[:] = np.r_[self.add(middle), np.full(_STARTS - 1, -1)]
+        for t in others:
             self.add(t)
         return starts.ravel(), np.transpose(self.candidates)[self._inputs.counted]
 

@@ -25,6 +25,7 @@ class Result(ABC):
         solves: The number of solves of the full model.
         notes: What the reader should know about this answer.
         parameters: The names of those that were varied.
+        unsolved: The numbers of the samples that could not be solved, and were widened.
         seed: That of the samples, if there were any.
         timings: The seconds that went into the expansion of random fields, the search, the basis,
             the sampling and the checks.
@@ -34,6 +35,7 @@ class Result(ABC):
     solves: int
     notes: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
+    unsolved: list[int] = field(default_factory=list)
     seed: int | None = None
     timings: dict[str, float] = field(default_factory=dict)
 

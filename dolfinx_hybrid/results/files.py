@@ -2,13 +2,17 @@
 
 import dataclasses
 import json
+import lzma
 import os
+import struct
 import sys
+import tokenize
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
@@ -47,15 +51,15 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of `path` only once it is complete."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
-        with partial.open("xb") as file:
+        with unfinished.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        unfinished.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        unfinished.unlink(missing_ok=True)
 
 
 def package_versions() -> dict[str, str]:
@@ -80,8 +84,9 @@ def load(path: PathLike) -> Any:
     """Read a result written by its `save`. Needs no DOLFINx, and runs no code from the file."""
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                header = json.loads(arrays["header"].tobytes())
+            with zipfile.ZipFile(file) as archive:
+                arrays = partial(_array, archive)
+                header = json.loads(arrays("header").tobytes())
                 if header["format"] != FORMAT:
                     raise ValueError("it has another format")
                 if header["version"] <= VERSION:
@@ -96,7 +101,20 @@ def load(path: PathLike) -> Any:
     )
 
 
+def _array(archive: zipfile.ZipFile, key: str) -> Array:
+    """numpy trusts an array's header, and may never reach the checksum. So read it all first."""
+    with archive.open(f"{key}.npy") as member:
+        while member.read(2**24):
+            pass
+    with archive.open(f"{key}.npy") as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
 _DAMAGE = (
+    lzma.LZMAError,
+    struct.error,
+    tokenize.TokenError,
+    OverflowError,
     zipfile.BadZipFile,
     zlib.error,
     AttributeError,
@@ -118,8 +136,10 @@ def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
         key = f"array{len(arrays)}"
         arrays[key] = value
         return {"array": key}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {"items": {key: _encoded(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list):
+        return {"list": value}
     if isinstance(value, tuple):
         return [_encoded(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
@@ -131,9 +151,11 @@ def _decoded(value: Any, arrays: Any) -> Any:
             cls = getattr(import_module(f".{_STORED[name]}", __package__), name)
             return cls(**{key: _decoded(item, arrays) for key, item in fields.items()})
         case {"array": key}:
-            return arrays[key]
+            return arrays(key)
         case {"items": items}:
             return {key: _decoded(item, arrays) for key, item in items.items()}
+        case {"list": items}:
+            return list(items)
         case list():
             return tuple(_decoded(item, arrays) for item in value)
     return value

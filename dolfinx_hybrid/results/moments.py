@@ -1,6 +1,8 @@
 """Ranges of means and standard deviations, and distributions fitted where they are attained."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,33 @@ from .pbox import PBox
 from .table import Row
 
 STATISTICS = ("mean", "std")
+
+
+class Deferred(Mapping[str, Interval]):
+    """Ranges by name, which are computed when the first is read, saved or pickled."""
+
+    def __init__(self, names: list[str], compute: Callable[[], dict[str, Interval]]):
+        self._names = names
+        self._compute = compute
+
+    @cached_property
+    def _ranges(self) -> dict[str, Interval]:
+        return self._compute()
+
+    def __getitem__(self, name: str) -> Interval:
+        return self._ranges[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self._ranges,)
+
+    def __repr__(self) -> str:
+        return repr(vars(self).get("_ranges", "not yet searched for"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +63,7 @@ class Moment:
     std: Interval
     mean_at: dict[str, dict[str, Any]]
     std_at: dict[str, dict[str, Any]]
-    covariance: dict[str, Interval]
+    covariance: Mapping[str, Interval]
     pbox: PBox | None = None
 
     @property
@@ -49,6 +78,8 @@ class Moments(ByOutput[Moment]):
     def covariance(self, first: str, second: str) -> Interval:
         """The range of the covariance of two outputs."""
         self[second]
+        if second not in self[first].covariance:
+            raise ValueError("These moments were found with covariances=False.")
         return self[first].covariance[second]
 
     def realize(self, name: str, side: str, statistic: str = "mean") -> None:

@@ -24,7 +24,7 @@ class PBox:
 
     Attributes:
         name: The output.
-        lower, upper: The bounds, one entry for each sample.
+        lower, upper: The bounds, one entry for each sample. An unsolved one has −∞ and ∞.
         error: The largest relative error found in the reduced model; 0 for full solves.
     """
 
@@ -34,6 +34,10 @@ class PBox:
     error: float = 0.0
 
     @property
+    def _is_bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).all())
+
+    @property
     def mean(self) -> Interval:
         """Bounds on the mean."""
         return Interval(self.lower.mean(), self.upper.mean())
@@ -41,7 +45,7 @@ class PBox:
     @property
     def mean_error(self) -> float:
         """The standard error of the ends of `mean`, whichever is larger."""
-        if len(self.lower) < 2:
+        if len(self.lower) < 2 or not self._is_bounded:
             return np.inf
         return float(max(self.lower.std(ddof=1), self.upper.std(ddof=1)) / len(self.lower) ** 0.5)
 
@@ -69,7 +73,7 @@ class PBox:
         if not 0 <= p <= 1:
             raise ValueError(f"A quantile needs a probability from 0 to 1, not {p!r}.")
         if confidence is None:
-            return Interval(np.quantile(self.lower, p), np.quantile(self.upper, p))
+            return Interval(_quantile(self.lower, p, "lower"), _quantile(self.upper, p, "higher"))
         tail = _tail(confidence)
         low, high = stats.binom.ppf([tail, 1 - tail], len(self.lower), p).astype(int)
         return Interval(
@@ -85,6 +89,8 @@ class PBox:
     @property
     def scatters(self) -> bool:
         """Whether both bounds vary between samples by more than round-off."""
+        if not self._is_bounded:
+            raise ValueError(f"{self.name!r} has unsolved samples, so only its CDF has bounds.")
         return all(np.ptp(x) > 1e-12 * np.abs(x).max() for x in (self.lower, self.upper))
 
     def fit(self, criterion: str = "aic") -> Fits:
@@ -96,6 +102,13 @@ class PBox:
     def plot(self, path: PathLike | None = None, *, ax: Any = None, kind: str = "cdf") -> Any:
         """Draw the CDF bounds, or with `kind="pdf"` the two densities, and return the axes."""
         return plots.on_axes(lambda ax: plots.pbox(ax, self, kind), path, ax)
+
+
+def _quantile(values: Array, p: float, side: Any) -> float:
+    """Beside an infinite value there is nothing to interpolate, so take the safe `side`."""
+    with np.errstate(invalid="ignore"):
+        found = np.quantile(values, p)
+    return float(found if np.isfinite(found) else np.quantile(values, p, method=side))
 
 
 def _tail(confidence: float) -> float:
@@ -125,9 +138,10 @@ class Samples(ByOutput[PBox]):
     def write(self, path: PathLike) -> None:
         """Write each output's least and greatest case to a `.pvd` file for ParaView. Collective."""
         cases: list[tuple[str, str, int | None]] = []
-        for name, box in self.items():
-            cases.append((name, "lower", int(box.lower.argmin())))
-            cases.append((name, "upper", int(box.upper.argmax())))
+        solved = np.delete(np.arange(self.samples), self.unsolved)
+        for name, box in self.items() if len(solved) else ():
+            cases.append((name, "lower", int(solved[box.lower[solved].argmin()])))
+            cases.append((name, "upper", int(solved[box.upper[solved].argmax()])))
         self._model().write(path, cases)
 
     def plot(self, path: PathLike | None = None, *, kind: str = "cdf") -> Any:

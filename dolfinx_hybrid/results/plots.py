@@ -52,7 +52,8 @@ def _save(figure: Any, path: PathLike | None) -> None:
 
 def pbox(ax: Any, box: Any, kind: str) -> None:
     """Draw the band between the two CDFs of a p-box, or the densities of its bounds."""
-    low, high = box.lower.min(), box.upper.max()
+    finite = [y[np.isfinite(y)] for y in (box.lower, box.upper)]
+    low, high = (finite[0].min(), finite[1].max()) if len(finite[0]) else (0.0, 0.0)
     margin = 0.05 * ((high - low) or abs(high) or 1.0)
     x = np.linspace(low - margin, high + margin, 1000)
     if one_of(kind, ("cdf", "pdf"), "kind") == "cdf":

@@ -8,12 +8,10 @@ from typing import Any
 from mpi4py import MPI
 
 from .._checks import whole_number
-from .._compat import set_compiler_timeout
-from .._parallel import everywhere, portable
+from .._guards import failing_together
+from .._parallel import everywhere, from_each, portable
 from ..interfaces import Problem
 from .run import T, Team
-
-_COMPILER_PATIENCE = 1800  # seconds
 
 
 class Ensemble:
@@ -35,8 +33,13 @@ class Ensemble:
         self.group, place = divmod(comm.rank, ranks_per_model)
         self.model_comm, self._across = comm.Split(self.group, place), comm.Split(place, self.group)
         self.stopped = False
-        with suppress(ImportError):  # one group compiles a user's form, and the others wait
-            set_compiler_timeout(_COMPILER_PATIENCE)
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self.groups_on_node = len(set(node.allgather(self.group)))
+        node.Free()
+        with suppress(ImportError):  # a plain function needs no DOLFINx
+            from .._compiler import get_past_locks
+
+            get_past_locks()  # one group compiles a user's form, and the others wait
 
     def exchange(self, step: str, work: Callable[[], Any]) -> list[Any]:
         """Do the work in every group, and give all their results, or raise the first's error.
@@ -44,12 +47,14 @@ class Ensemble:
         All that passes between groups takes this one path, so an error anywhere meets whatever the
         other groups wait for next.
         """
+        found, error = None, None
         try:
-            found, error = work(), None
-        except Exception as caught:
-            found, error = None, caught
+            with failing_together(self.model_comm):
+                found = work()
+        except (Exception, KeyboardInterrupt) as caught:
+            error = caught
         steps, errors, results = zip(
-            *self._across.allgather((step, error and portable(error), found)), strict=True
+            *from_each(self._across, (step, error and portable(error), found)), strict=True
         )
         self.stopped = any(errors) or len(set(steps)) > 1
         if any(errors):
@@ -60,7 +65,7 @@ class Ensemble:
             )
         return list(results)
 
-    def stop(self, error: Exception) -> None:
+    def stop(self, error: BaseException) -> None:
         """Tell the other groups of an error, unless they know."""
 
         def fail() -> None:
@@ -77,6 +82,7 @@ class EnsembleTeam(Team):
         self._ensemble = ensemble
         self._problem = problem
         self.groups = ensemble.groups
+        self.groups_on_node = ensemble.groups_on_node
         self.group = ensemble.group
         ensemble.stopped = False
         self.exchange("join", lambda: problem.join(ensemble.model_comm))

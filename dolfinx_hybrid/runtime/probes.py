@@ -1,30 +1,48 @@
 """Solves at a fixed point, which tell models apart and check a problem of the user's own."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from .._typing import Array
 from ..interfaces import Caution, Problem
 from ..parameters.bystanders import hidden_influences
-from ..parameters.inputs import Inputs
+
+T = TypeVar("T")
 
 _STEP = 1e-4
 _JITTER = 1e-9
 
 
-def probe_point(inputs: Inputs) -> tuple[Array, Array]:
-    """The `xi` and `t` of a point that every parameter has a say in. Checkpoints rely on it."""
-    xi = np.random.default_rng(0).uniform(0.2, 0.6, inputs.random_size)
-    return xi, 0.1 + 0.8 * inputs.scattered(1)[0]
+def at_probe(problem: Problem, measure: Callable[[], T]) -> T:
+    """Measure something at the point of `Inputs.probe`."""
+    problem.inputs.set(*problem.inputs.probe())
+    return measure()
 
 
 def probed(problem: Problem, stretch: float = 1.0, shift: float = 0.0) -> Array:
     """The outputs there, with `xi` stretched and `t` shifted."""
-    xi, t = probe_point(problem.inputs)
+    xi, t = problem.inputs.probe()
     problem.inputs.set(stretch * xi, np.clip(t + shift, 0, 1))
     return problem.outputs_now()
 
 
-def round_off(problem: Problem) -> Array:
+def unlike(problem: Problem, new: Array, old: Array, allowed: Array | None = None) -> str | None:
+    """An output that differs on its own scale, in words. The outputs may stand there repeatedly."""
+    if new.shape != old.shape:
+        return "its outputs"
+    gaps = np.abs(new - old) - (1e-6 * np.abs(old) if allowed is None else allowed)
+    gaps[new * old == 0] -= 1e-12 * np.abs(old).max()
+    if np.all(gaps <= 0):
+        return None
+    for k in np.flatnonzero(~(gaps <= 30 * np.resize(_round_off(problem), len(gaps)))):
+        name = problem.names[k % len(problem.names)]
+        return f"the output {name!r} ({new[k]:.7g} against {old[k]:.7g})"
+    return None
+
+
+def _round_off(problem: Problem) -> Array:
     """How far each output moves when the inputs all but stay, as one does that is zero by symmetry.
 
     Only this tells such an output from a true one in small units.
@@ -53,7 +71,7 @@ def scrutinised(problem: Problem) -> list[Caution]:
 def _wrong_gradients(problem: Problem) -> list[str]:
     """Compare each gradient with differences to both sides, along one line."""
     inputs = problem.inputs
-    xi, t = (x[None] for x in probe_point(inputs))
+    xi, t = (x[None] for x in inputs.probe())
     behind, ahead = (probed(problem, 1 + step, step) for step in (-_STEP, _STEP))
     here = probed(problem)
     for k, name in enumerate(problem.names):

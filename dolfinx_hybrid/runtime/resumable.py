@@ -5,8 +5,10 @@ checkpoint's format.
 """
 
 import hashlib
+from collections import deque
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,11 +16,23 @@ from .._caller import warn
 from .._parallel import collective
 from .._typing import Array
 from ..interfaces import ReducedBasis
-from .checkpoint import Checkpoint, keys_of
-from .run import BatchWork, Record, Run, Steps
+from ..parameters.inputs import Inputs
+from .audit import Audit
+from .checkpoint import keys_of
+from .jobs import BatchWork, Job, Solved
+from .journal import Journal
+from .run import Record, Run, Steps
 from .vector_files import VectorFiles
 
 FileId = list[int]
+
+
+@dataclass
+class _Retry:
+    """Whether the samples that a checkpoint has as unsolved were tried, and if one then solved."""
+
+    tried: bool = False
+    solved: bool = False
 
 
 class ResumableRun(Run):
@@ -26,9 +40,12 @@ class ResumableRun(Run):
 
     resumable = True
 
-    def __init__(self, run: Run, checkpoint: Checkpoint):
-        super().__init__(run.problem, run.team, run.clock)
-        self._checkpoint = checkpoint
+    def __init__(self, run: Run, journal: Journal):
+        vars(self).update(vars(run))
+        self._journal = journal
+        self._folder = journal.path.with_name(f"{journal.path.name}.vectors")
+        self._audit = Audit(journal.path)
+        self._retry = _Retry()
         self._scopes = ""
         self._step: str | None = None  # which takes the place of a label, within a step
 
@@ -51,18 +68,59 @@ class ResumableRun(Run):
         width: int,
         batch: int = 1,
         jointly: bool = False,
+        solved: Solved | None = None,
     ) -> Array:
         context = (self._step or label) + self._scopes
         if jointly:
             context += f" {keys_of(label, points).sum()}"
         keys = keys_of(context, points)
-        values = np.empty((len(points), width))
-        left = self._checkpoint.recall(keys, values)
-        for rows, found in self._rounds(label, work, left, width, batch):
-            values[rows] = found
+        job = Job(label, work, batch, solved, np.full((len(points), width), np.nan))
+        known = self._journal.recall(keys, job.values)
+        unsolved = np.flatnonzero(known & np.isnan(job.values[:, 0]))
+        known[unsolved] = False
+        if solved:
+            self._audit.note(work, solved, job.values, np.flatnonzero(known))
+            if solved.model.reduced:  # which will not be the same later
+                self.verify()
+        if self.unsolved.widens and len(unsolved):
+            known[unsolved] = not self._solves_now(job, unsolved[:1])
+        if not known.all():
+            self.verify()
+        for rows in self._rounds(job, np.flatnonzero(~known)):
+            if not self.unsolved.widens:
+                rows = rows[~np.isnan(job.values[rows, 0])]
             with collective(self.problem.inputs.comm):
-                self._checkpoint.record(keys[rows], found)
-        return values
+                self._journal.record(keys[rows], job.values[rows])
+        return job.values
+
+    def _solves_now(self, job: Job, row: Array) -> bool:
+        """Try one of the run's unsolved samples, since the user may have mended the cause."""
+        if not self._retry.tried:
+            with self.uncounted():
+                deque(self._rounds(job, row))
+            self._retry.tried = True
+            self._retry.solved = not np.isnan(job.values[row]).any()
+        return self._retry.solved
+
+    def verify(self) -> None:
+        self._audit.settle(self)
+
+    def numbers(self, label: str, work: Callable[[], Array]) -> Array:
+        known = self.recall(label)
+        if known is None:
+            known = self.team.exchange("agree", work)[0]
+            self.record(label, known)
+        return known
+
+    def points(self, label: str, inputs: Inputs, work: Callable[[], Array]) -> Array:
+        if len(inputs.scalar) == inputs.interval_count:
+            flat = self.numbers(label, lambda: work().ravel())
+            return flat.reshape(-1, inputs.interval_size).copy()
+        places = inputs.places()[inputs.counted]
+        vectors = self.once(label, lambda: (np.zeros(0), work().T[inputs.counted]), lambda: places)[
+            1
+        ]
+        return inputs.from_counted(vectors)
 
     def once(self, label: str, work: Callable[[], Record], places: Callable[[], Array]) -> Record:
         files = self.files(places())
@@ -81,16 +139,17 @@ class ResumableRun(Run):
 
     def recall(self, label: str) -> Array | None:
         """The numbers that the checkpoint has for a label, if any."""
-        return self._checkpoint.get(int(self._key(label)[0]))
+        return self._journal.get(self._key(label))
 
     def record(self, label: str, numbers: Array) -> None:
         """Keep some numbers."""
+        self.verify()
         with collective(self.problem.inputs.comm):
-            self._checkpoint.record(self._key(label), numbers.reshape(1, numbers.size))
+            self._journal.record(self._key(label), numbers.reshape(1, numbers.size))
 
     def files(self, places: Array) -> VectorFiles:
         """The files for vectors whose rows have these places."""
-        return VectorFiles(self._checkpoint.folder, self.problem.inputs.comm, places)
+        return VectorFiles(self._folder, self.problem.inputs.comm, places)
 
     def save(self, files: VectorFiles, vectors: Array) -> FileId:
         """Write the first group's vectors."""
@@ -109,7 +168,7 @@ class ResumableRun(Run):
         if all(self.team.exchange("load", read)):
             return blocks
         warn(
-            f"Vectors in {self._checkpoint.folder} are missing or damaged, or their element ties "
+            f"Vectors in {self._folder} are missing or damaged, or their element ties "
             "them to another number of ranks. They are computed again."
         )
         return None

@@ -13,15 +13,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._caller import warn
-from .._parallel import chunks, largest
+from .._memory import require_memory
+from .._parallel import CHUNK, chunks, largest, portable
 from .._progress import progress
 from .._typing import Array
 from ..interfaces import Caution, Problem, ReducedBasis
 from ..parameters.base import Parameter
+from ..parameters.inputs import Inputs
 from .clock import Clock
+from .jobs import BatchWork, Failures, Job, Solved, Unsolved
 
 T = TypeVar("T")
-BatchWork = Callable[[Array], Array]  # from the numbers of some points, a row for each
 Record = tuple[Array, Array]  # numbers that all ranks share, and this rank's rows of vectors
 
 _ROUND_SECONDS = 0.5  # the groups then seldom wait for each other, and a kill loses little
@@ -31,6 +33,7 @@ class Team:
     """The groups of ranks that each hold the problem. By default there is one."""
 
     groups = 1
+    groups_on_node = 1
     group = 0
 
     def exchange(self, label: str, work: Callable[[], T]) -> list[T]:
@@ -48,6 +51,7 @@ class Run:
     Attributes:
         solves: How many solves of the problem it has taken.
         resumable: Whether it keeps finished work.
+        unsolved: What becomes of samples that cannot be solved.
     """
 
     resumable = False
@@ -59,6 +63,7 @@ class Run:
         self.timings = self.clock.timings
         self.stage = self.clock.stage
         self.cautions: dict[Caution, None] = {}
+        self.unsolved = Unsolved()
         self._uncounted = [problem.solves]
 
     @property
@@ -71,6 +76,10 @@ class Run:
         before = self.solves
         yield
         self._uncounted.append(self.solves - before)
+
+    def require_memory(self, numbers: float, what: str, advice: str) -> None:
+        """Refuse work that takes so many doubles on each rank, if they do not fit."""
+        require_memory(self.problem.inputs.comm, numbers, what, advice, self.team.groups_on_node)
 
     def heed(self, cautions: Iterable[Caution]) -> None:
         """Keep some cautions for the result, and give their warnings once."""
@@ -86,18 +95,28 @@ class Run:
         return not any(caution.voids_proofs for caution in self.cautions)
 
     def facts(
-        self, notes: Iterable[str | None], varied: Sequence[Parameter] | None = None
+        self,
+        notes: Iterable[str | None],
+        varied: Sequence[Parameter] | None = None,
+        unsolved: Iterable[int] = (),
     ) -> dict[str, Any]:
         """The fields that every result has. By default, all the parameters were varied."""
         names = tuple(
             p.name for p in (self.problem.inputs.parameters if varied is None else varied)
         )
         cautions = (caution.text for caution in self.cautions)
-        notes = [*notes, *cautions, f"Varied: {', '.join(names) or 'nothing'}."]
+        unsolved = [int(number) for number in unsolved]
+        notes = [
+            *notes,
+            self.unsolved.note(len(unsolved)),
+            *cautions,
+            f"Varied: {', '.join(names) or 'nothing'}.",
+        ]
         return {
             "solves": self.solves,
             "timings": self.timings,
             "parameters": names,
+            "unsolved": unsolved,
             "notes": tuple(dict.fromkeys(filter(None, notes))),
         }
 
@@ -107,7 +126,20 @@ class Run:
 
     def unrecorded(self) -> "Run":
         """The same run, for work that is never to be recalled."""
-        return Run(self.problem, self.team, self.clock)
+        plain = Run(self.problem, self.team, self.clock)
+        plain.unsolved = self.unsolved
+        return plain
+
+    def verify(self) -> None:
+        """Make sure that the samples which were recalled so far are this problem's."""
+
+    def numbers(self, label: str, work: Callable[[], Array]) -> Array:
+        """The result of work that gives a flat array, the same on all ranks."""
+        return work()
+
+    def points(self, label: str, inputs: Inputs, work: Callable[[], Array]) -> Array:
+        """The result of work that gives rows with the columns of `t`."""
+        return work()
 
     def once(self, label: str, work: Callable[[], Record], places: Callable[[], Array]) -> Record:
         """The result of the work. `places` tells the rows of its vectors apart on any partition."""
@@ -125,41 +157,52 @@ class Run:
         width: int,
         batch: int = 1,
         jointly: bool = False,
+        solved: Solved | None = None,
     ) -> Array:
         """`width` numbers for each point, from `work` on batches of them.
 
-        With `jointly`, a point's numbers depend on which other points there are.
+        With `jointly`, a point's numbers depend on which other points there are. The row of a
+        sample that cannot be `solved` is NaN. If that stops the run, the error's `finished` has
+        the table so far.
         """
-        values = np.empty((len(points), width))
-        for rows, found in self._rounds(label, work, np.arange(len(points)), width, batch):
-            values[rows] = found
-        return values
+        job = Job(label, work, batch, solved, np.full((len(points), width), np.nan))
+        for _ in self._rounds(job, np.arange(len(points))):
+            pass
+        return job.values
 
-    def _rounds(
-        self, label: str, work: BatchWork, left: Array, width: int, batch: int
-    ) -> Iterator[tuple[Array, Array]]:
-        """Yield rows with their numbers, as the groups finish them."""
-        groups = self.team.groups
+    def _rounds(self, job: Job, left: Array) -> Iterator[Array]:
+        """Fill in some rows of a job, and yield their numbers as the groups finish them."""
+        groups, width = self.team.groups, job.values.shape[1]
 
-        def share(rows: Array) -> tuple[Array, float]:
+        def share(rows: Array) -> tuple[Array, Failures, float]:
             start = time.perf_counter()
-            mine = rows[self.team.group :: groups]
-            parts = [work(mine[k : k + batch]) for k in range(0, len(mine), batch)]
+            found, failed = job.done(rows[self.team.group :: groups], self.unsolved.widens)
             seconds = self.problem.inputs.comm.bcast(time.perf_counter() - start)
-            return np.vstack([np.zeros((0, width)), *parts]), seconds
+            first = {row: failed[row] for row in sorted(failed)[:1]}
+            return (
+                found,
+                first if groups == 1 else {k: portable(x) for k, x in first.items()},
+                seconds,
+            )
 
-        paced = groups > 1 or self.resumable
-        size = 1 if paced else batch
-        with progress(len(left), label) as bar:
+        one_by_one = job.batch > 1 and job.solved and not job.solved.model.vectorized
+        paced = groups > 1 or self.resumable or one_by_one
+        size = 1 if paced else job.batch
+        with progress(len(left), job.label) as bar, job.keeping_finished():
             while len(left):
                 rows, left = np.split(left, [size * groups])
-                parts, seconds = zip(*self.team.exchange(label, partial(share, rows)), strict=True)
-                found = np.empty((len(rows), width))
-                for group, part in enumerate(parts):
-                    found[group::groups] = part
-                yield rows, found
+                shares = self.team.exchange(job.label, partial(share, rows))
+                failed: Failures = {}
+                for group, (found, own, _) in enumerate(shares):
+                    job.values[rows[group::groups]] = found
+                    failed |= own
+                yield rows
+                if failed:
+                    self.unsolved.meet(failed[min(failed)])
                 if paced:
-                    size = int(size * np.clip(_ROUND_SECONDS / (max(seconds) + 1e-6), 1, 8))
+                    slowest = max(seconds for *_, seconds in shares)
+                    size = int(size * np.clip(_ROUND_SECONDS / (slowest + 1e-6), 1, 8))
+                    size = min(size, 1 + CHUNK // (groups * width + 1))
                 bar.update(len(rows))
 
     def sum(self, work: BatchWork, rows: Array) -> Array:

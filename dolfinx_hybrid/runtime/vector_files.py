@@ -12,9 +12,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._parallel import collective, everywhere, offset
+from .._parallel import MESSAGE, chunks, collective, everywhere, largest, offset
 from .._typing import Array
-from .checkpoint import FULL_DISK, keys_of
+from .checkpoint import keys_of
+from .journal import FULL_DISK
 
 _HEADER = b"dolfinx_hybrid vectors 1".ljust(31) + b"\n"
 
@@ -59,7 +60,8 @@ class VectorFiles:
         try:
             with self._opened(self._path(checksum), MPI.MODE_WRONLY | MPI.MODE_CREATE) as file:
                 file.Write_at(0, _HEADER if self._comm.rank == 0 else b"")
-                file.Write_at(len(_HEADER) + 8 * rows.shape[1] * self._start, rows)
+                for place, part in _pieces(rows, self._start):
+                    file.Write_at(place, part)
         except MPI.Exception as error:
             raise OSError(f"{self._folder} cannot be written. {FULL_DISK}. {error}") from error
         return [checksum, vectors.shape[1]]
@@ -72,13 +74,20 @@ class VectorFiles:
             return None
         if everywhere(self._comm, rows[:, 0] == self._labels):
             return rows.view("<f8")[:, 1:]
-        return self._matched(rows)
+        vectors = rows.view("<f8")[:, 1:]
+        for part in chunks(width - 1, 16 * largest(self._comm, len(rows)), MESSAGE):
+            matched = self._matched(np.c_[rows[:, :1], rows[:, 1:][:, part]])
+            if matched is None:
+                return None
+            vectors[:, part] = matched
+        return vectors
 
     def _read(self, checksum: float, width: int, start: int, count: int) -> Array | None:
         rows = np.zeros((count, width), "<u8")
         try:
             with self._opened(self._path(checksum), MPI.MODE_RDONLY) as file:
-                file.Read_at(len(_HEADER) + 8 * width * start, rows)
+                for place, part in _pieces(rows, start):
+                    file.Read_at(place, part)
         except MPI.Exception:
             return None
         return rows
@@ -102,3 +111,10 @@ class VectorFiles:
         answers = self._comm.alltoall([held[wanted.searchsorted(own)] for own in asked])
         rows[order] = np.concatenate(answers)
         return rows.view("<f8")[:, 1:]
+
+
+def _pieces(rows: Array, start: int) -> Iterator[tuple[int, Array]]:
+    """Parts of the rows from `start` that one call can take, each with its place in the file."""
+    size = 8 * rows.shape[1]
+    for part in chunks(len(rows), size, MESSAGE):
+        yield len(_HEADER) + size * (start + part.start), rows[part]

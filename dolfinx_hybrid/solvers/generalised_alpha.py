@@ -42,6 +42,10 @@ class Stepper:
             A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             A.destroy()
 
+    def recover(self) -> None:
+        """Drop a solver that an interrupt may have left half set up."""
+        self._solver = None
+
     def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
         self._x.array = x
         operation(self._x, self._y)
@@ -57,17 +61,20 @@ class Stepper:
         return self._apply(partial(self._solver.apply, transpose=transpose), x)
 
     def forward(
-        self, d: Array, v: Array, load: Callable[[float], Array], steps: int
+        self, d: Array, v: Array, load: Callable[[int], Array], steps: int
     ) -> Iterator[tuple[Array, Array]]:
-        """The displacement and velocity at the start and after each step."""
+        """The displacement and velocity at the start and after each step.
+
+        `load(n)` is that of the step from n, at the time (n + `af`)·`h`, or with −1 that at 0.
+        """
         h, am, af, gamma = self.h, self.am, self.af, self.gamma
-        e, p = v, load(0.0) - self.times("C", v) - self.times("K", d)
+        e, p = v, load(-1) - self.times("C", v) - self.times("K", d)
         yield d, v
         for n in range(steps):
             rate = (v - (1 - am) * e) / am
             move = h * (gamma * rate + (1 - gamma) * e)
             forces = self.times("C", v) + self.times("K", d + af * move) + (1 - am / gamma) * p
-            w = self._solve(load((n + af) * h) - forces)
+            w = self._solve(load(n) - forces)
             p = (self.times("M", w) / h - (1 - gamma) * p) / gamma
             d, v, e = d + move + self._kappa * w, v + w, rate + af / am * w
             yield d, v

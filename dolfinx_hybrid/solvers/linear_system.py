@@ -60,6 +60,11 @@ class Equations:
         size = np.abs(diagonal(matrix))
         self._scale = np.sqrt(np.where(size > 0, size, 1))[:, None]
 
+    def recover(self) -> None:
+        """Drop a solver that an interrupt may have left half set up."""
+        self.solver = None
+        self._precise = False
+
     def frozen(self) -> LinearSolver:
         """A solver of its own for the present matrix."""
         if self._iterates:

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 from scipy import linalg
 
 from .._caller import warn
-from .._parallel import require_memory, total
+from .._memory import require_memory
+from .._parallel import total
 from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import diagonal, multiply

@@ -67,7 +67,6 @@ class Options:
         if self._held is not None:
             yield
             return
-        database = PETSc.Options(self.prefix)
         self._held = {}
         try:
             for key, value in (self.defaults | self._chosen()).items():
@@ -75,11 +74,16 @@ class Options:
             yield
         finally:
             self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
-            for key, before in self._held.items():
-                del database[key]
-                if before is not None:
-                    database[key] = before or None
-            self._held = None
+            self.recover()
+
+    def recover(self) -> None:
+        """Leave the database as it was before the options were applied."""
+        database = PETSc.Options(self.prefix)
+        for key, before in (self._held or {}).items():
+            del database[key]
+            if before is not None:
+                database[key] = before or None
+        self._held = None
 
     def _hold(self, key: str, value: Any) -> None:
         assert self._held is not None

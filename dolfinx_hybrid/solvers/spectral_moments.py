@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._parallel import collective, everywhere
+from .._guards import users_code
+from .._parallel import everywhere
 from .._typing import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
@@ -30,7 +31,7 @@ class Integrator:
 
     def matrices(self, omegas: Array) -> Array:
         """The spectrum's matrices, checked. Collective."""
-        with collective(self._comm):
+        with users_code(self._comm):
             found = [np.asarray(self._spectrum(omega), dtype=complex) for omega in omegas.tolist()]
             size = self._loads
             if odd := [

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from .._checks import whole_number
 from .._compat import adjacency_list
+from .._memory import require_memory
 from .._typing import Array
 
 
@@ -29,7 +30,8 @@ def line_mesh(comm: MPI.Comm, nodes: Any, members: Any, divisions: int = 1) -> t
         The mesh, and cell tags that hold each cell's member number, counted from 0.
     """
     nodes, members = _checked(nodes, members)
-    whole_number(divisions, "divisions")
+    count = whole_number(divisions, "divisions") * len(members)
+    require_memory(comm, 40.0 * count, f"A mesh of {count} cells", "Use fewer divisions.")
     fractions = np.arange(1, divisions)[:, None] / divisions
     first, last = nodes[members[:, :1]], nodes[members[:, 1:]]
     points = np.vstack([nodes, *(first + fractions * (last - first))])

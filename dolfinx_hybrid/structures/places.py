@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .._parallel import box_around, collective, total
+from .._guards import users_code
+from .._parallel import box_around, total
 from .._typing import Array
 
 
@@ -33,7 +34,7 @@ def vertices_at(mesh: Any, points: Any) -> list[Array]:
 def entities_where(mesh: Any, dim: int, where: Any, locate: Any = dmesh.locate_entities) -> Array:
     """The entities, of which there must be some, where a callable of x holds. Collective."""
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    with collective(mesh.comm):  # a faulty function must fail before the ranks depend on each other
+    with users_code(mesh.comm):  # a faulty function must fail before the ranks depend on each other
         where(mesh.geometry.x.T)
     found = locate(mesh, dim, where)
     if not mesh.comm.allreduce(len(found)):

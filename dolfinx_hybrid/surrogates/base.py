@@ -11,8 +11,13 @@ from .._typing import Array
 
 
 class Regressor(RegressorMixin, BaseEstimator):
-    """Fits standardised outputs on inputs scaled to [−1, 1]. Constant inputs are left out."""
+    """Fits standardised outputs on inputs scaled to [−1, 1]. Constant inputs are left out.
 
+    Attributes:
+        kernel_matrices: How many matrices with a row and a column for each point a fit holds.
+    """
+
+    kernel_matrices = 0
     least_points = 2
     scale = True
     _level: float

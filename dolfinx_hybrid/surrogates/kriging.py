@@ -25,6 +25,7 @@ class Kriging(Regressor):
         residuals_: The leave-one-out error at each distinct training point.
     """
 
+    kernel_matrices = 8
     least_points = 3
 
     def __init__(self, trend: int | None = None):

@@ -47,6 +47,7 @@ class XSVR(Regressor):
     """
 
     least_points = 5
+    kernel_matrices = 12
 
     def __init__(
         self,

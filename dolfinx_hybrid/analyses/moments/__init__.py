@@ -1,6 +1,7 @@
 """The range of each output's mean and standard deviation over the intervals."""
 
 import itertools
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,31 +10,33 @@ from scipy.stats import qmc
 
 from ..._caller import warn
 from ..._checks import one_of, positive, whole_number
-from ..._parallel import require_memory
 from ..._progress import progress
 from ..._typing import Array
-from ...interfaces import ONE, Problem
+from ...interfaces import ONE, Objective, Problem
 from ...propagation.evaluator import Evaluator
 from ...propagation.full_order import FullOrderModel
+from ...propagation.recorded import Recorded
 from ...propagation.sampling_rules import standard_normal
 from ...results.files import PathLike
 from ...results.interval import Interval
 from ...results.moments import Moment, Moments
 from ...results.pbox import PBox
 from ...runtime.ensemble import Ensemble
-from ...runtime.lifecycle import analysing, unused
+from ...runtime.lifecycle import analysing, policy, unused
 from ...runtime.run import Run
 from ...search.local import Goal, Records, ascend, goals
 from ...search.multistart import Search
 from ..worst_cases import CriticalCases
 from .blind_spots import missed_along_lines, moves_far_out
-from .objectives import Integrated, Statistics
+from .covariances import deferred
+from .objectives import Integrated, Statistics, Unbounded
 from .perturbation import FirstOrder, SecondOrder
 from .quadrature import node_count, quadrature
 
 _MOST_NODES = 200_000
 _AFFORDABLE_NODES = 5000
 _POOR = 0.3
+_FEW_OUTPUTS = 6  # whose covariances cost less than their own moments
 _OPTIONS = {
     "perturbation": (),
     "chaos": ("tolerance",),
@@ -41,7 +44,15 @@ _OPTIONS = {
     "pod-kriging": ("samples", "points", "seed", "rule", "tolerance"),
 }
 
-Found = tuple[Statistics, dict[Goal, tuple[float, Array]], list[str]]
+
+@dataclass(frozen=True)
+class Found:
+    """What a method gives: the extremes of a model's statistics, and any p-boxes."""
+
+    model: Statistics
+    records: dict[Goal, tuple[float, Array]]
+    notes: list[str]
+    boxes: dict[str, PBox] = field(default_factory=dict)
 
 
 def moments(
@@ -51,6 +62,8 @@ def moments(
     *,
     ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
+    unsolved: str = "raise",
+    covariances: bool | None = None,
     **options: Any,
 ) -> Moments:
     """The range of each output's mean and standard deviation, and of covariances. Collective.
@@ -65,6 +78,9 @@ def moments(
         order: That of the perturbation, 1 or 2, or the least order of the chaos.
         ensemble: Groups of ranks that share out the samples.
         checkpoint: A file that keeps the finished samples, from which a run resumes.
+        unsolved: As in `sample`. One widened sample leaves the moments unbounded.
+        covariances: Whether to search for their ranges, at a cost that grows with the square of
+            the outputs. By default, with many outputs on one rank, that waits until one is read.
         **options: `tolerance` (1e-5) is the change at which the chaos stops raising its order,
             and the error allowed in a reduced model. The double loop takes `samples` (1024)
             random samples, by `rule` and `seed`, at each of `points` (32) interval points.
@@ -81,38 +97,60 @@ def moments(
         "seed": options.get("seed", 0),
         "tolerance": options.get("tolerance"),
     }
-    with analysing(problem, ensemble, checkpoint, analysis="moments", **settings) as run:
-        boxes: dict[str, PBox] = {}
-        if method == "perturbation":
-            model, records, notes = _perturbation(problem, order)
-            notes += unused(method, ensemble, checkpoint)
-        elif method == "chaos":
-            model, records, notes = _chaos(run, order, **options)
-        elif method == "sampling":
-            model, records, notes = _double_loop(run, **options)
-        else:
-            (model, records, notes), boxes = _pod_kriging(run, **options)
-        notes += problem.describe()
-    outputs, critical = _ranges(model, records, boxes)
+    policy(unsolved)
+    offered = None if method == "perturbation" else unsolved
+    with analysing(problem, ensemble, checkpoint, offered, analysis="moments", **settings) as run:
+        inputs = problem.inputs
+        searches = method in ("perturbation", "chaos") and inputs.interval_count > 0
+        # On several ranks, a later search would hang a program that reads on one rank only.
+        later = covariances is None and inputs.comm.size == 1 and len(problem.names) > _FEW_OUTPUTS
+        paired = not searches or (covariances is not False and not later)
+        try:
+            found, left_out = _found(run, method, order, paired, options), []
+            outputs, critical = _ranges(found)
+        except Unbounded as error:
+            found, left_out = None, error.args[0]
+            outputs, critical = _unbounded(problem.names), {}
+        notes = [*(found.notes if found else []), *problem.describe()]
+        notes += [] if offered else unused(method, ensemble, unsolved)
+    if found and not paired and later:
+        in_full = partial(moments, problem, method, order, covariances=True, **options)
+        outputs = deferred(problem, outputs, in_full)
+    elif found and not paired:
+        outputs = {k: replace(x, covariance={k: x.covariance[k]}) for k, x in outputs.items()}
     return Moments(
         outputs=outputs,
         method=method,
         seed=settings["seed"] if "seed" in _OPTIONS[method] else None,
-        cases=CriticalCases(problem, critical),
-        **run.facts(notes),
+        cases=CriticalCases(problem, critical) if found else None,
+        **run.facts(notes, unsolved=left_out),
     )
 
 
+def expanded(problem: Problem, run: Run) -> dict[str, Moment]:
+    """The first-order means and standard deviations of a problem, as a part of another's run."""
+    found = _perturbation(problem, run, 1, paired=False)
+    return _ranges(found)[0]
+
+
+def _found(run: Run, method: str, order: int, paired: bool, options: dict[str, Any]) -> Found:
+    if method == "perturbation":
+        return _perturbation(run.problem, run, order, paired)
+    if method == "chaos":
+        return _chaos(run, order, paired, **options)
+    return (_double_loop if method == "sampling" else _pod_kriging)(run, **options)
+
+
 def _searched(
-    rough: Statistics, fine: Statistics, notes: list[str]
+    rough: Objective, fine: Objective, paired: bool, notes: list[str]
 ) -> dict[Goal, tuple[float, Array]]:
     """Search a cheap model from many starts, and finish each extreme on the accurate one."""
-    inputs, wanted = fine.problem.inputs, goals(len(fine.names))
+    inputs, own = fine.problem.inputs, 2 * len(fine.problem.names)  # the means and the variances
+    wanted = goals(len(fine.names) if paired else own)
     records = Records(fine)
     if not inputs.interval_count:
         records.evaluate(ONE, inputs.midpoint[None])
         return records.records
-    own = 2 * fine.count  # the means and the variances
     search, settled = Search(rough, watched=own), True
     with progress(len(wanted), "moments") as bar:
         for goal in wanted:
@@ -131,28 +169,40 @@ def _searched(
     return records.records
 
 
-def _perturbation(problem: Problem, order: int) -> Found:
+def _perturbation(problem: Problem, run: Run, order: int, paired: bool) -> Found:
     problem.study(None)  # refuses intervals that make a stiffness negative
+    size, count = problem.inputs.random_size, len(problem.names)
+    numbers = 16.0 * count * size**order + 4.0 * size**2 * (order > 1 or not problem.differentiable)
+    run.require_memory(numbers, f"An expansion in {size} random numbers", "Use method='sampling'.")
     model = FirstOrder(problem) if order == 1 else SecondOrder(problem)
-    rough = FirstOrder(problem) if order == 2 and problem.inputs.random_size > 3 else model
+    rough = fine = Recorded(model, run.scope(f"order {order}"))
+    if order == 2 and size > 3:
+        rough = Recorded(FirstOrder(problem), run.scope("order 1"))
     notes = [f"Estimated: these are the moments of an expansion of order {order} about the means."]
-    records = _searched(rough, model, notes)
-    for k, name in enumerate(problem.names if problem.inputs.random_size else ()):
-        if _is_blind(problem, k, *records[Goal(model.count + k, 1)]):
+    records = _searched(rough, fine, paired, notes)
+    for k, name in enumerate(problem.names if size else ()):
+        (misfit,) = run.numbers(f"misfit {order} {k}", partial(_misfit, model, records, k))
+        if np.isnan(misfit):
             notes.append(
                 f"The expansion of {name!r} is poor: it cannot see the changes further out. Use "
                 "method='chaos', or for a flag or a clipped value 'sampling' or reliability."
             )
             warn(notes[-1])
-            continue
-        misfit = max(model.misfit(records[Goal(model.count + k, s)][1], k) for s in (-1, 1))
-        if misfit > _POOR:
+        elif misfit > _POOR:
             notes.append(
                 f"The expansion of {name!r} is poor: check solves differ from it by {misfit:.2g} "
                 "standard deviations. Use method='chaos' or 'sampling'."
             )
             warn(notes[-1])
-    return model, records, notes
+    return Found(model, records, notes)
+
+
+def _misfit(model: FirstOrder, records: dict[Goal, tuple[float, Array]], k: int) -> Array:
+    """The worse at the two extremes of an output's variance, or NaN if it cannot be judged."""
+    least, greatest = (records[Goal(model.count + k, sense)] for sense in (-1, 1))
+    if _is_blind(model.problem, k, *greatest):
+        return np.full(1, np.nan)
+    return np.full(1, max(model.misfit(t, k) for _, t in (least, greatest)))
 
 
 def _is_blind(problem: Problem, k: int, variance: float, t: Array) -> bool:
@@ -164,7 +214,7 @@ def _is_blind(problem: Problem, k: int, variance: float, t: Array) -> bool:
     return variance == 0 and bool(moves_far_out(outputs, problem.inputs.random_size)[0])
 
 
-def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
+def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found:
     inputs = run.problem.inputs
     size = inputs.random_size
     if node_count(size, order) > _MOST_NODES:
@@ -209,16 +259,17 @@ def _chaos(run: Run, order: int, tolerance: float = 1e-5) -> Found:
     ]
     if error > 0.01 and order > 1:
         warn(f"{notes[0]} It has not converged: use method='sampling'.")
-    records = _searched(rule(min(order, 2 if size <= 3 else 1), checked=False), model, notes)
-    return model, records, [*notes, evaluator.note]
+    records = _searched(
+        rule(min(order, 2 if size <= 3 else 1), checked=False), model, paired, notes
+    )
+    return Found(model, records, [*notes, evaluator.note])
 
 
 def _sampled(run: Run, samples: int, seed: int, rule: str, tolerance: float) -> Integrated:
     inputs = run.problem.inputs
     samples = whole_number(samples, "samples", 2)
-    require_memory(
-        inputs.comm, 4.0 * samples * inputs.random_size, f"{samples} samples", "Use fewer."
-    )
+    numbers = samples * (4.0 * inputs.random_size + 40 * len(run.problem.names))
+    run.require_memory(numbers, f"{samples} samples", "Use fewer.")
     inputs.standardised()  # refuses a distribution with no variance
     xi = standard_normal(samples if inputs.random_size else 1, inputs.random_size, seed, rule)
     return Integrated(
@@ -233,12 +284,15 @@ def _pod_kriging(
     seed: int = 0,
     rule: str = "sobol",
     tolerance: float = 3e-3,
-) -> tuple[Found, dict[str, PBox]]:
+) -> Found:
     from .pod_kriging import adaptive_design  # scikit-learn is slow to import
 
     model = _sampled(run, samples, seed, rule, positive(tolerance, "tolerance") / 100)
+    if points is not None:
+        numbers = 3.0 * whole_number(points, "points") * (samples * model.count + points + 3100)
+        run.require_memory(numbers, f"{samples} samples at {points} interval points", "Use fewer.")
     records, boxes, note = adaptive_design(model, points, tolerance, seed)
-    return (model, records.records, [note, model.evaluator.note]), boxes
+    return Found(model, records.records, [note, model.evaluator.note], boxes)
 
 
 def _double_loop(
@@ -252,7 +306,8 @@ def _double_loop(
     inputs = run.problem.inputs
     count = inputs.interval_count
     model = _sampled(run, samples, seed, rule, positive(tolerance, "tolerance"))
-    whole_number(points, "points")
+    numbers = 4.0 * whole_number(points, "points") * max(inputs.interval_size, 1)
+    run.require_memory(numbers, f"{points} interval points", "Use fewer.")
     design = np.outer([0, 1], np.ones(inputs.interval_size))
     if count <= 6:
         design = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[:, inputs.numbering]
@@ -271,15 +326,20 @@ def _double_loop(
         f"Estimated from {samples} samples at each of {len(design)} interval points, with no "
         "search: the true ranges may be much wider."
     )
-    return model, records.records, [note, model.evaluator.note]
+    return Found(model, records.records, [note, model.evaluator.note])
 
 
-def _ranges(
-    model: Statistics,
-    records: dict[Goal, tuple[float, Array]],
-    boxes: dict[str, PBox],
-) -> tuple[dict[str, Moment], dict[str, dict[tuple[str, str], Array]]]:
+def _unbounded(names: tuple[str, ...]) -> dict[str, Moment]:
+    anything, size = Interval(-np.inf, np.inf), Interval(0, np.inf)
+    return {
+        name: Moment(anything, size, {}, {}, dict.fromkeys(names, anything) | {name: size})
+        for name in names
+    }
+
+
+def _ranges(found: Found) -> tuple[dict[str, Moment], dict[str, dict[tuple[str, str], Array]]]:
     """Each output's ranges, and the `t` that attain their ends."""
+    model, records, boxes = found.model, found.records, found.boxes
     problem, count = model.problem, model.count
 
     def span(output: int) -> Array:

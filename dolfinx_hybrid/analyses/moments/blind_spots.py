@@ -61,6 +61,8 @@ def missed_along_lines(
                 values = outputs(np.outer(nodes, line))
             except (ValueError, RuntimeError, NotReducible):
                 return missed
+            if not np.isfinite(values).all():
+                return missed
             mean = weights @ values
             moments.append([mean, np.sqrt(weights @ (values - mean) ** 2)])
         scale = np.maximum(scales, moments[-1][1]) + 1e-300

@@ -7,8 +7,12 @@ import numpy as np
 
 from ..._parallel import everywhere
 from ..._typing import Array
-from ...interfaces import Objective, Problem
+from ...interfaces import Model, Objective, Problem
 from ...propagation.evaluator import Evaluator
+
+
+class Unbounded(Exception):
+    """The moments may have any value, as the samples of the numbers `args[0]` are unsolved."""
 
 
 class Statistics(Objective):
@@ -71,6 +75,8 @@ class Integrated(Statistics):
 
     def _moments(self, t: Array, kept: dict) -> tuple[Array, Array]:
         kept["samples"] = values = self.evaluator.at(self._xi, t, self._checked)
+        if not np.isfinite(values).all():
+            raise Unbounded(np.flatnonzero(np.isinf(values[:, 0])))
         mean = values[0] + self._weights @ (values - values[0])
         kept["weighted"] = self._weights[:, None] * np.c_[values - mean, np.ones(len(values))]
         return mean, kept["weighted"][:, :-1].T @ (values - mean)
@@ -85,11 +91,12 @@ class Integrated(Statistics):
 
     def _sums(self, t: Array, kept: dict, i: int) -> Array:
         if i not in kept:
-            model = self.evaluator.model(self._xi)
-            kept[i] = self.evaluator.run.sum(
-                lambda rows: kept["weighted"][rows].T @ model.evaluate(rows, t[None], i)[1],
-                np.arange(len(self._xi)),
-            )
+
+            def slopes(model: Model, rows: Array) -> Array:
+                return kept["weighted"][rows].T @ model.evaluate(rows, t[None], i)[1]
+
+            rows = np.arange(len(self._xi))
+            kept[i] = self.evaluator.sum(f"slopes {i}", self._xi, t, rows, slopes)
         return kept[i]
 
     def _mean_slope(self, t: Array, kept: dict, i: int) -> Array:

@@ -12,12 +12,12 @@ from ..._parallel import everywhere
 from ..._typing import Array
 from ...interfaces import Problem
 from ...parameters.meshless import parameter_of
-from ...propagation.extremes import ExtremeFinder, Pinned
+from ...propagation.extremes import ExtremeFinder
 from ...results.files import PathLike
 from ...results.interval import Interval
 from ...results.reliability import Reliability
 from ...runtime.ensemble import Ensemble
-from ...runtime.lifecycle import analysing, unused
+from ...runtime.lifecycle import analysing, policy, unused
 from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
@@ -42,6 +42,7 @@ def reliability(
     tolerance: float = 3e-3,
     ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
+    unsolved: str = "raise",
 ) -> Reliability:
     """The range of the probability of a failure, and of its reliability index. Collective.
 
@@ -60,6 +61,8 @@ def reliability(
         tolerance: The error allowed in a reduced model, in standard deviations of the margin.
         ensemble: Groups of ranks that share out the samples.
         checkpoint: A file that keeps the finished samples, from which a run resumes.
+        unsolved: With "widen", a sample that cannot be solved counts as failed in the upper
+            probability, and as safe in the lower. "raise" stops.
     """
     one_of(method, [*METHODS, "form", "second-moment"], "method")
     per_sample = one_of(intervals, ("per-sample", "fixed"), "intervals") == "per-sample"
@@ -70,21 +73,26 @@ def reliability(
     )
     limits = [_identity(component.limit) for component in failure.components]
     settings = {"seed": seed, "event": (failure, limits), "tolerance": tolerance}
-    with analysing(problem, ensemble, checkpoint, analysis="reliability", **settings) as run:
+    policy(unsolved)
+    offered = unsolved if method in METHODS else None
+    with analysing(
+        problem, ensemble, checkpoint, offered, analysis="reliability", **settings
+    ) as run:
         state = LimitState(problem, failure)
         try:
             if method in METHODS:
                 ends = methods.sampled(Margins(state, run, tolerance), method, per_sample)
             elif method == "form":
-                ends = methods.form(state, run.unrecorded(), per_sample)
+                ends = methods.form(state, run, per_sample)
             else:
                 intervals = "fixed"
-                ends = methods.second_moment(state)
+                ends = methods.second_moment(state, run)
+            run.verify()
         finally:
             state.reset()  # the limits too
     # Sampling error can put the ends of a narrow range in the wrong order.
     (lower, below), (upper, above) = sorted(ends)
-    notes = [] if method in METHODS else unused(method, ensemble, checkpoint)
+    notes = [] if method in METHODS else unused(method, ensemble, unsolved)
     notes += methods.notes + problem.describe()
     return Reliability(
         method=method,
@@ -96,7 +104,7 @@ def reliability(
         seed=seed,
         components=methods.components,
         safe_samples=methods.safe_samples,
-        **run.facts(notes, state.inputs.parameters),
+        **run.facts(notes, state.inputs.parameters, methods.unsolved),
     )
 
 
@@ -123,14 +131,15 @@ class _Methods:
         self.components: dict[str, Interval] = {}
         self.evaluations = 0
         self.safe_samples = 0
+        self.unsolved: list[int] = []
 
     def _list(self, failure: Event, ranges: list[Interval]) -> None:
         for component, index in zip(failure.components, ranges, strict=True):
             again = f" ({len(self.components) + 1})" * (str(component) in self.components)
             self.components[f"{component}{again}"] = index
 
-    def second_moment(self, state: LimitState) -> Ends:
-        ranges = indices.second_moment(LimitState(state.base, state.failure, separate=True))
+    def second_moment(self, state: LimitState, run: Run) -> Ends:
+        ranges = indices.second_moment(LimitState(state.base, state.failure, separate=True), run)
         self._list(state.failure, ranges)
         self.notes.append(
             "Estimated from first-order moments, with each margin taken as normal, and assuming "
@@ -143,7 +152,10 @@ class _Methods:
     def form(self, state: LimitState, run: Run, per_sample: bool) -> Ends:
         if not state.inputs.random_size:
             raise ValueError("FORM needs a random input. Use method='auto', or bounds.")
-        found = [indices.form(state.only(k), run, per_sample) for k in range(len(state.senses))]
+        found = [
+            indices.form(state.only(k), run.scope(f"form {k}"), per_sample)
+            for k in range(len(state.senses))
+        ]
         self._list(state.failure, [Interval(*sorted([low[0], high[0]])) for low, high in found])
         self.notes.append(
             "Estimated by FORM, which sees one design point of a component, and no curvature."
@@ -169,17 +181,19 @@ class _Methods:
             self.notes.append(
                 "Nothing is random: 1 means that the intervals allow, or force, failure."
             )
-            ends = margins.evaluator.check(np.zeros((1, 0)), margins.finder).values
-            return [(float(end < 0), 0.0) for end in ends.ravel()]
+            checked = margins.evaluator.check(np.zeros((1, 0)), margins.finder)
+            self.unsolved = checked.extremes.unsolved.tolist()
+            return [(float(end < 0), 0.0) for end in checked.values.ravel()]
         upper = self._estimate(margins, margins.side(-1), method)
         lower = upper
-        if inputs.interval_count and upper.seen:
+        if (inputs.interval_count or margins.unsolved) and upper.seen:
             lower = self._estimate(margins, margins.side(1), method)
-            if not per_sample:
+            if inputs.interval_count and not per_sample:
                 points = np.vstack([upper.points[:400], lower.points[:400]])
                 lower = self._fixed(margins, method, 1, lower, points)
                 upper = self._fixed(margins, method, -1, upper, points)
         self.evaluations = margins.evaluations
+        self.unsolved = margins.unsolved
         self.notes += [f"Estimated by {x.method}." for x in (lower, upper)]
         if not margins.finder.exact:
             self.notes.append("The worst cases are attained by a search, and not proven.")
@@ -212,7 +226,9 @@ class _Methods:
     def _estimate(self, margins: Margins, finder: ExtremeFinder, method: str) -> Estimate:
         functions = partial(margins.rough, finder), partial(margins.checked, finder)
         size, generator = margins.state.inputs.random_size, np.random.default_rng(self._seed)
-        return METHODS[method](Estimator(*functions, size, self._cov, self._budget, generator))
+        room = partial(margins.evaluator.run.require_memory, advice="Allow fewer samples.")
+        estimator = Estimator(*functions, size, self._cov, self._budget, generator, room)
+        return METHODS[method](estimator)
 
     def _fixed(
         self, margins: Margins, method: str, sense: int, found: Estimate, points: Array
@@ -226,13 +242,10 @@ class _Methods:
         tried: list[tuple[Array, Estimate]] = []
         for _ in range(3):  # the failures at one point show where to look for the next
             mixture = fitted(points, np.ones(len(points)), 100, generator)
-            t = (
-                Search(SmoothProbability(margins, mixture, generator), 1e-4)
-                .peaks(Goal(0, -sense))[0]
-                .t[0]
-            )
+            search = Search(SmoothProbability(margins, mixture, generator, sense), 1e-4)
+            t = search.peaks(Goal(0, -sense))[0].t[0]
             if any(everywhere(inputs.comm, np.abs(t - other) < 0.05) for other, _ in tried):
                 break
-            tried.append((t, self._estimate(margins, Pinned(margins.state, t), method)))
+            tried.append((t, self._estimate(margins, margins.pinned(t, sense), method)))
             points = np.vstack([points, tried[-1][1].points[:400]])
         return min((x for _, x in tried), key=lambda x: sense * x.probability * x.seen)

@@ -25,6 +25,7 @@ class Estimator:
         size: The number of random numbers in a sample.
         cov: The coefficient of variation to reach.
         budget: The number of samples after which a method stops short of that.
+        room: Refuses work of so many doubles, given with what it is, if they do not fit.
     """
 
     rough: Margin
@@ -33,6 +34,7 @@ class Estimator:
     cov: float
     budget: int
     generator: np.random.Generator
+    room: Callable[[float, str], None] = lambda numbers, what: None
 
     def sampling(self) -> Estimate:
         """Plain sampling."""
@@ -62,6 +64,9 @@ class Estimator:
         self.checked(found.points[:256])  # which makes a reduced model accurate near the limit
         while found.seen and found.cov > self.cov and count < most:
             count = min(most, int(1.15 * count * (found.cov / self.cov) ** 2))
+            self.room(
+                5.0 * count * (self.size + 3), f"Subset simulation with {count} samples a level"
+            )
             found = chains.run(count, self.size)
             self.checked(found.points[:256])
         return found
@@ -92,7 +97,8 @@ class Estimator:
         if surrounds and fall_back:
             return self.subset(pilot)
         seen, margins = (np.concatenate(part) for part in zip(*chains.visited, strict=True))
-        mixture = explored(x, seen, margins, self.generator)
+        solved = np.isfinite(margins)
+        mixture = explored(x, seen[solved], margins[solved], self.generator)
         if surrounds:
             mixture = mixture.joined(Mixture.around(x), 0.7)
         limit = self.budget

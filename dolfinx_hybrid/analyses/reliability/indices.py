@@ -6,24 +6,26 @@ from ..._typing import Array
 from ...interfaces import ONE, Objective
 from ...propagation.extremes import ExtremeFinder, extreme_finder
 from ...propagation.full_order import FullOrderModel
+from ...propagation.recorded import Recorded
 from ...results.interval import Interval
+from ...runtime.jobs import Solved
 from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
-from ..moments import moments
+from ..moments import expanded
 from .limit_state import LimitState
 
 
-def second_moment(state: LimitState) -> list[Interval]:
+def second_moment(state: LimitState, run: Run) -> list[Interval]:
     """Each margin's mean over its standard deviation, by interval division of their ranges."""
     found = []
-    for item in moments(state).values():
+    for item in expanded(state, run).values():
         ratios = [m / s if s else np.copysign(np.inf, m) for m in item.mean for s in item.std]
         found.append(Interval(min(ratios), max(ratios)))
     return found
 
 
-def design_point(state: LimitState, worst: "Worst", start: Array) -> tuple[Array, Array]:
+def design_point(state: LimitState, worst: "Worst", start: Array, run: Run) -> tuple[Array, Array]:
     """The point of the limit state nearest the origin, and the margin's gradient there.
 
     It is the Hasofer-Lind-Rackwitz-Fiessler iteration, with a line search on a merit function.
@@ -31,8 +33,15 @@ def design_point(state: LimitState, worst: "Worst", start: Array) -> tuple[Array
 
     def linearised(x: Array) -> tuple[float, Array]:
         model = FullOrderModel(state, x[None])
-        values, slopes = model.random_gradients(0, worst(model), [0])
-        return values[0], slopes[0]
+
+        def work(_: Array) -> Array:
+            return np.hstack(
+                [part.ravel() for part in model.random_gradients(0, worst(model), [0])]
+            )[None]
+
+        solved = Solved(state, model, searched=worst.searches)
+        (found,) = run.map("linearised", work, x[None], 1 + len(x), solved=solved)
+        return found[0], found[1:]
 
     x, (g, slope) = start, linearised(start)
     if np.linalg.norm(slope) <= 1e-8 * abs(g):  # as at the centre of a symmetric margin
@@ -62,6 +71,7 @@ class Worst:
 
     def __init__(self, where: Array | tuple[ExtremeFinder, Goal]):
         self._where = where
+        self.searches = isinstance(where, tuple) and not where[0].exact
 
     def __call__(self, model: FullOrderModel) -> Array:
         if isinstance(self._where, tuple):
@@ -76,11 +86,11 @@ def form(state: LimitState, run: Run, per_sample: bool) -> list[tuple[float, Arr
         finder = extreme_finder(state, state.study(None), 1e-7, run)
         places = [Worst((finder, Goal(0, sense))) for sense in (-1, 1)]
     else:
-        search = Search(_Index(state))
+        search = Search(Recorded(_Index(state, run.unrecorded()), run))
         places = [Worst(search.peaks(Goal(0, sense))[0].t[0]) for sense in (-1, 1)]
     found = []
-    for worst in places[: 2 if inputs.interval_count else 1]:
-        x, slope = design_point(state, worst, origin)
+    for k, worst in enumerate(places[: 2 if inputs.interval_count else 1]):
+        x, slope = design_point(state, worst, origin, run.scope(f"{per_sample} {k}"))
         normal = slope / np.linalg.norm(slope)
         found.append((float(-normal @ x), normal))
     return [found[0], found[-1]]
@@ -91,14 +101,15 @@ class _Index(Objective):
 
     names = ("index",)
 
-    def __init__(self, state: LimitState):
+    def __init__(self, state: LimitState, run: Run):
+        self._run = run
         self.problem = self._state = state
         self._x = np.zeros(state.inputs.random_size)
 
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array]:
-        self._x, slope = design_point(self._state, Worst(t[0]), self._x)
+        self._x, slope = design_point(self._state, Worst(t[0]), self._x, self._run)
         size = np.linalg.norm(slope)
         gradient = FullOrderModel(self._state, self._x[None]).evaluate(ONE, t, output)[1]
         return np.full((1, 1), -slope @ self._x / size), gradient / size

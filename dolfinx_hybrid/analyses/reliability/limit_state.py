@@ -36,6 +36,8 @@ class LimitState(DerivedProblem):
     def __init__(self, problem: Problem, failure: Event, separate: bool = False):
         components = failure.components
         self.base = problem
+        self.opaque = problem.opaque
+        self.vectorized = problem.vectorized
         self.failure = failure
         self.separate = separate
         numbered = tuple(f"{x} (component {k + 1})" for k, x in enumerate(components))

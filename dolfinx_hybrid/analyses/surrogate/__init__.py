@@ -10,16 +10,18 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..._checks import whole_number
-from ..._parallel import collective
+from ..._guards import users_code
 from ..._typing import Array
 from ...interfaces import Caution, Problem
 from ...parameters.inputs import Inputs
+from ...propagation.evaluator import Evaluator
 from ...propagation.extremes import extreme_finder
 from ...propagation.full_order import FullOrderModel
 from ...propagation.sampling_rules import standard_normal
 from ...results.files import PathLike
 from ...runtime.ensemble import Ensemble
-from ...runtime.lifecycle import analysing
+from ...runtime.jobs import Solved
+from ...runtime.lifecycle import analysing, policy
 from ...runtime.run import Run
 from ...search.local import Goal
 from ..reliability.events import Event
@@ -31,6 +33,7 @@ from .problem import SurrogateProblem
 
 _POOR = 0.3
 _FOLDS = 5
+_LEAST = 7  # samples
 _ROUND = 10  # runs between two fits
 
 
@@ -44,6 +47,7 @@ def surrogate(
     added: int = 100,
     ensemble: Ensemble | None = None,
     checkpoint: PathLike | None = None,
+    unsolved: str = "raise",
 ) -> SurrogateProblem:
     """Fit a regressor to solves at Sobol points, and return it as a problem. Collective.
 
@@ -56,21 +60,28 @@ def surrogate(
         added: The most solves to add.
         ensemble: Groups of ranks that share out the samples.
         checkpoint: A file that keeps the finished samples, from which a run resumes.
+        unsolved: With "widen", the surrogate fails wherever the nearest run could not be solved.
+            An analysis of it then needs the same option.
     """
     if not (hasattr(model, "fit") and hasattr(model, "predict")) or isinstance(model, type):
         raise TypeError(f"model must be a regressor such as dh.XSVR(), not {model!r}.")
-    samples, seed = whole_number(samples, "samples", 7), whole_number(seed, "seed", 0)
-    with analysing(problem, ensemble, checkpoint, analysis="surrogate", seed=seed) as run:
+    samples, seed = whole_number(samples, "samples", _LEAST), whole_number(seed, "seed", 0)
+    unsolved = policy(unsolved)
+    with analysing(problem, ensemble, checkpoint, unsolved, analysis="surrogate", seed=seed) as run:
         if not problem.inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to regress on.")
         cheap = SurrogateProblem(problem, model, _worst_cases(run))
+        runs = samples + (0 if failure is None else whole_number(added, "added"))
+        numbers = 8.0 * runs * (cheap.X.shape[1] + len(problem.names))
+        numbers += getattr(model, "kernel_matrices", 0) * samples**2 * (1 + len(problem.names) / 4)
+        run.require_memory(numbers, f"A regression on {runs} samples", "Use fewer.")
         _learn(cheap, run, *_design(cheap.inputs, samples, seed))
         fresh = cheap.features(*_design(cheap.inputs, 4096, seed + 1))
         if failure is not None:
             with warnings.catch_warnings():  # going there is the purpose
                 warnings.filterwarnings("ignore", ".*far outside the training range")
-                _refine(cheap, run, failure, whole_number(added, "added"), seed)
-        with collective(problem.inputs.comm):
+                _refine(cheap, run, failure, added, seed)
+        with users_code(problem.inputs.comm):
             errors = {
                 name: _cross_validated(cheap, k, fresh) for k, name in enumerate(problem.names)
             }
@@ -83,6 +94,7 @@ def surrogate(
                 )
                 run.heed([Caution(text)])
                 break
+    cheap.notes += filter(None, [run.unsolved.note(len(cheap.unsolved))])
     cheap.cautions = list(run.cautions)
     return cheap
 
@@ -118,15 +130,25 @@ def _worst_cases(run: Run) -> tuple[Array, Array]:
 
 def _learn(cheap: SurrogateProblem, run: Run, xi: Array, t: Array) -> None:
     problem = cheap.original
-    problem.study(xi)  # refuses faulty samples before any is solved
-    model = FullOrderModel(problem, xi)
+    admitted = Evaluator(problem, run, 1.0).admitted(xi)  # finds faulty ones before any is solved
+    model = FullOrderModel(problem, admitted)
 
     def work(rows: Array) -> Array:
         return model.evaluate(rows, np.array([cheap.inputs.spread(own) for own in t[rows]]))[0]
 
     batch = len(xi) if model.batched else 1
     with run.stage("sampling"):
-        values = run.map("design", work, np.c_[xi, t], len(problem.names), batch)
+        values = run.map(
+            "design",
+            work,
+            np.c_[admitted, t],
+            len(problem.names),
+            batch,
+            solved=Solved(problem, model),
+        )
+    values[np.any(admitted != xi, axis=1)] = np.nan
+    if len(cheap.y) + np.isfinite(values[:, 0]).sum() < _LEAST:
+        raise ValueError(f"Too few samples could be solved for a regression. {run.unsolved.cause}")
     cheap.learn(cheap.features(xi, t), values)
 
 
@@ -210,7 +232,9 @@ class _Limit:
             near = self._generator.choice(
                 near, 40, replace=False, p=weights[near] / weights[near].sum()
             )
-            t = finder.worst(FullOrderModel(state, xi), near, Goal(0, sense))
+            model = FullOrderModel(state, xi)
+            with model.tolerating(True):
+                t = finder.worst(model, near, Goal(0, sense))
             found.append(([np.mean(weights * (g < 0))], xi[near], t))
         probabilities, xi, t = (np.concatenate(parts) for parts in zip(*found, strict=True))
         return probabilities, xi[:, : self._inputs.random_size], t[:, : self._inputs.interval_size]

@@ -9,9 +9,13 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import stats
+from scipy.spatial import KDTree
 
+from ..._guards import users_code
+from ..._identity import Identity, series
+from ..._parallel import from_first
 from ..._typing import Array
-from ...interfaces import Caution, DerivedProblem, Problem, Traits
+from ...interfaces import Caution, DerivedProblem, Problem, Traits, blaming
 from ...parameters.distributions import Distributed
 from ...parameters.inputs import Inputs
 from ...parameters.meshless import Plain
@@ -68,16 +72,20 @@ class SurrogateProblem(DerivedProblem):
         models: The fitted regressor of each output.
         error: Each output's estimated RMS error, over its standard deviation.
         cautions: What was amiss while it was fitted.
-        X, y: The inputs and outputs of the runs.
+        X, y: The inputs and outputs of the runs that were solved.
+        unsolved: The numbers of the others.
     """
 
     inputs: _Linked
+    vectorized = True
 
     def __init__(self, original: Problem, model: Any, worst_cases: tuple[Array, Array]):
         self.original, self._model, self.names = original, model, original.names
         self.inputs = _Linked(original.inputs, worst_cases)
         self.X = np.zeros((0, sum(p.entries for p in self.inputs.parameters)))
         self.y = np.zeros((0, len(self.names)))
+        self.unsolved: list[int] = []
+        self._gaps = self.X  # the inputs of those runs
         self.models: dict[str, Any] = {}
         self.error: dict[str, float] = {}
         self.notes: list[str] = []
@@ -89,18 +97,39 @@ class SurrogateProblem(DerivedProblem):
         return np.hstack([np.broadcast_to(x, (len(xi), x.shape[1])) for x in values])
 
     def learn(self, X: Array, y: Array) -> None:
-        """Add runs, and fit all anew."""
-        self.X, self.y = np.vstack([self.X, X]), np.vstack([self.y, y])
-        for name, column in zip(self.names, self.y.T, strict=True):
-            self.models[name] = deepcopy(self._model)
-            self.models[name].fit(self.X, column)
+        """Add runs, with NaN for any that is unsolved, and fit all anew."""
+        solved = ~np.isnan(y[:, 0])
+        self.unsolved += (len(self.X) + len(self._gaps) + np.flatnonzero(~solved)).tolist()
+        self._gaps = np.vstack([self._gaps, X[~solved]])
+        self.X, self.y = np.vstack([self.X, X[solved]]), np.vstack([self.y, y[solved]])
+        with users_code(self.inputs.comm):
+            for name, column in zip(self.names, self.y.T, strict=True):
+                self.models[name] = deepcopy(self._model)
+                self.models[name].fit(self.X, column)
         # A regressor that draws its own random numbers would differ between the ranks.
-        self.models = self.inputs.comm.bcast(self.models)
+        self.models = from_first(self.inputs.comm, self.models)
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         X = np.hstack([values[p.number] for p in self.inputs.parameters])
         self.solves += count
-        return np.column_stack([np.ravel(model.predict(X)) for model in self.models.values()])
+        if self.unsolved:
+            self._require_known(X)
+        with users_code(self.inputs.comm):
+            return np.column_stack([np.ravel(model.predict(X)) for model in self.models.values()])
+
+    def _require_known(self, X: Array) -> None:
+        runs = np.vstack([self.X, self._gaps])
+        unit = runs.std(axis=0) + 1e-12 * np.abs(runs).max(axis=0) + 1e-300
+        unknown = KDTree(runs / unit).query(X / unit)[1] >= len(self.X)
+        if unknown.any():
+            raise blaming(ValueError("The surrogate's nearest run could not be solved."), unknown)
+
+    def identity(self) -> Identity:
+        runs = {"the surrogate's runs": np.vstack([series(x) for x in (*self.X.T, *self.y.T)])}
+        return self.original.identity() | runs
+
+    def recover(self) -> None:
+        self.original.recover()
 
     def solve(self) -> dict[str, float]:
         """The predictions at the present values of the stand-in's own parameters."""
