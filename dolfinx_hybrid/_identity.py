@@ -18,7 +18,7 @@ _SAME = 1e-6
 def listing(values: Any) -> Array:
     """A few numbers that all ranks share, each on its own scale."""
     values = np.nan_to_num(np.ravel(values).real.astype(float), posinf=1e300, neginf=-1e300)
-    return np.c_[values, np.abs(values) + _SAME * np.abs(values).max(initial=0)]
+    return np.c_[values, np.abs(values) + 1e-9 * np.abs(values).max(initial=0)]
 
 
 def summary(comm: MPI.Comm, values: Array, noise: Array) -> Array:

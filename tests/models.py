@@ -143,7 +143,7 @@ def hybrid(comm, cells=16, mean=1.0, kind="modal"):
     return bar(mesh, E, rho, modes=2) if kind == "modal" else rod(mesh, E * rho, 1.0)
 
 
-def launched(ranks, script, folder, **environment):
+def launched(ranks, script, folder, stderr=None, **environment):
     """Start a script, which can import this module, under mpirun in a process group of its own."""
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     settings = {
@@ -156,6 +156,7 @@ def launched(ranks, script, folder, **environment):
         cwd=folder,
         env=os.environ | settings | environment,
         stdout=subprocess.PIPE,
+        stderr=stderr,
         text=True,
         start_new_session=True,
     )

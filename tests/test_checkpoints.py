@@ -13,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 import psutil
 import pytest
-from dolfinx import jit
+import ufl
+from dolfinx import fem, jit
 from models import (
     WORLD,
     ends,
@@ -207,3 +208,51 @@ def test_the_lock_of_a_job_that_was_killed_while_it_compiled(folder, monkeypatch
         os.utime(ready.with_suffix(""), (0, 0))
     assert rod(line(4), 2.0, 1.0).solve()["tip"] == pytest.approx(0.5)
     assert WORLD.rank or not ready.with_suffix("").exists()  # so old a lock has no owner
+
+
+@pytest.mark.serial
+def test_damage_anywhere_after_the_header(tmp_path):
+    path, generator = tmp_path / "checkpoint", np.random.default_rng(0)
+    expected = ends(dh.sample(slow(), 100, checkpoint=path))
+    whole = path.read_bytes()
+    for start in generator.integers(whole.index(b"\n") + 1, len(whole), 60):
+        size = min(len(whole) - start, generator.choice([1, 9, 300, 10**6]))
+        junk = generator.bytes(size) if start % 2 else bytes(size)
+        path.write_bytes(whole[:start] + junk + whole[start + size :])
+        resumed = dh.sample(slow(), 100, checkpoint=path)
+        assert_array_equal(ends(resumed), expected)
+        assert resumed.solves <= 64 or size > 1  # the other records were used
+        assert dh.sample(slow(), 100, checkpoint=path).solves == 0
+    path.write_bytes(bytes(len(whole)))
+    assert dh.sample(slow(), 100, checkpoint=path).solves == 100
+
+
+def test_a_checkpoint_in_use_is_refused(folder):
+    path, told = folder / "checkpoint", []
+
+    def f(x):
+        if path.exists() and not told:
+            with pytest.raises(RuntimeError, match="in use by another job") as caught:
+                dh.sample(slow(), 2, checkpoint=path)
+            told.append(caught)
+        return x
+
+    problem = dh.FunctionProblem(f, {"x": stats.norm()})
+    problem.solve()
+    WORLD.barrier()
+    dh.sample(problem, 4, checkpoint=path)
+    assert told and dh.sample(problem, 4, checkpoint=path).solves == 0
+
+
+@pytest.mark.paired
+def test_stale_locks_on_another_node(folder, monkeypatch):
+    own = folder / f"node{WORLD.rank}"
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (own, ""))
+    monkeypatch.setattr(_compiler, "PATIENCE", 1)
+    monkeypatch.setattr(_compiler, "_WAITS", (1, 1))
+    dh.Ensemble(WORLD)
+    for _ in range(3):  # the last has no folder left but one of its own
+        form = fem.form(3 * ufl.dx(line(4)))
+        assert WORLD.allreduce(fem.assemble_scalar(form)) == pytest.approx(3)
+        for ready in own.rglob("*.c.cached") if WORLD.rank else ():
+            ready.unlink()

@@ -1,8 +1,12 @@
 """Bounds on means, standard deviations and covariances."""
 
+from contextlib import nullcontext
+
 import chaospy
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from models import WORLD, bar, bar_frequencies, by_position, line, rod
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -138,3 +142,30 @@ def test_requests_that_cannot_be_met():
         dh.moments(problem(stats.norm()), order=3)
     with pytest.raises(TypeError, match="no option 'samples'"):
         dh.moments(problem(stats.norm()), samples=3)
+
+
+def test_covariances_of_many_outputs_wait_until_they_are_read(tmp_path):
+    def build(count):
+        mesh = line(8)
+        k, scale = dh.IntervalField(mesh, 1, 2), fem.Constant(mesh, 1.0)
+        load = scale * dh.RandomVariable(mesh, stats.norm(1, 0.1))
+        return scale, rod(
+            mesh,
+            k,
+            load,
+            lambda w: {f"y{j}": fem.Constant(mesh, 1.0 + j) * w * ufl.ds for j in range(count)},
+        )
+
+    scale, problem = build(8)
+    found, stale = dh.moments(problem), dh.moments(problem)
+    without = dh.moments(problem, covariances=False)
+    assert WORLD.size > 1 or found.solves == without.solves
+    assert without.solves < dh.moments(problem, covariances=True).solves
+    assert_allclose(list(found.covariance("y1", "y2")), [0.06 / 4, 0.06], rtol=1e-6)
+    found.save(tmp_path / "r.npz")
+    assert dh.load(tmp_path / "r.npz").covariance("y2", "y1") == found.covariance("y1", "y2")
+    with pytest.raises(ValueError, match="covariances=False"):
+        without.covariance("y1", "y2")
+    scale.value = 2
+    with pytest.warns(UserWarning, match="has changed") if WORLD.size == 1 else nullcontext():
+        assert stale.covariance("y1", "y2").upper == pytest.approx(0.06)

@@ -1,12 +1,13 @@
 import csv
 import json
+import resource
 import subprocess
 import sys
 import xml.etree.ElementTree as xml
 
 import numpy as np
 import pytest
-from models import WORLD, bar, ends, line
+from models import WORLD, bar, ends, line, square
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -153,3 +154,40 @@ def test_worst_cases_for_paraview(folder):
     assert "mode 1 at lower f1" in found
     with pytest.raises(OSError, match=r"cases\.pvd"):
         result.write(folder / "new" / "cases.pvd" / "below.pvd")
+
+
+@pytest.mark.serial
+def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
+    path, generator = tmp_path / "r.npz", np.random.default_rng(0)
+    result = dh.sample(dh.FunctionProblem(lambda x: x, {"x": stats.norm()}, True), 3000)
+    result.save(path)
+    whole = path.read_bytes()
+    start = whole.rindex(b"\x93NUMPY")
+    for place in [*range(start, start + 80), *range(len(whole) - 200, len(whole)), *range(99)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << generator.integers(8)
+        path.write_bytes(damaged)
+        try:
+            assert np.array_equal(dh.load(path)["value"].upper, result["value"].upper)
+        except ValueError as error:
+            assert "is damaged" in str(error)
+
+
+def test_files_for_paraview_are_whole_and_their_own(folder):
+    mesh = square(20)
+    for value in (0.5, 0.8):
+        dh.write(folder / f"E_{value}.pvd", dh.IntervalField(mesh, value, value, name="E"))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    field = dh.IntervalField(mesh, 7, 7, name="E")
+    if WORLD.rank == WORLD.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
+    try:
+        with pytest.raises(OSError, match="could not be written whole"):
+            dh.write(folder / "E_0.5.pvd", field)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    for value in (0.5, 0.8):
+        pieces = next(xml.parse(folder / f"E_{value}.pvd").iter("DataSet")).get("file")
+        for piece in xml.parse(folder / pieces).iter("Piece"):
+            found = xml.parse(folder / piece.get("Source")).find(".//CellData/*[@Name='E']")
+            assert set(map(float, found.text.split())) == {value}

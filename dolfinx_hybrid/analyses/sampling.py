@@ -81,7 +81,12 @@ def sample(
 
         notes = [checked.note, _unscattered(problem, checked.values), *problem.describe()]
         if isinstance(problem, Approximation):
-            run.heed([_solved_again(problem, checked.extremes, worst_case)])
+            try:
+                run.heed([_solved_again(problem, checked.extremes, worst_case)])
+            except (ValueError, RuntimeError) as error:
+                if not run.unsolved.widens:
+                    raise
+                run.heed([Caution(f"The model fails at a sample that its surrogate gave: {error}")])
     notes.insert(0, _meaning(run, finder, checked))
     return result(checked.extremes, checked.errors, notes, WorstCases(problem, worst_case))
 

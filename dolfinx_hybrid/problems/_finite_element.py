@@ -51,7 +51,7 @@ class FiniteElementProblem(Problem):
         """That of the parameters and of these. The problem itself sets the `varying` data."""
         items = dict(forms) | {f"the output {k!r}": x.definition[1] for k, x in outputs.items()}
         kinds = {f"the place of the output {k!r}": x.definition[0] for k, x in outputs.items()}
-        return Problem.identity(self) | identity_of(self.unknowns, items, varying) | kinds
+        return identity_of(self.unknowns, items, varying) | kinds | Problem.identity(self)
 
     def recover(self) -> None:
         for name in ("_snes", "_eps", "eigensolver"):  # which are made when they are needed

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._guards import pass_on_interrupt
 from .._parallel import everywhere
 from .._typing import Array
 from ..assembly.operators import Load, Operator, is_blocked, require_form
@@ -25,6 +26,7 @@ from ..solvers.linear import (
     failure_of,
     iterate_if_inexact,
     make_room,
+    own_words,
     reason_name,
     set_defaults,
     take_options,
@@ -106,25 +108,18 @@ class NonlinearProblem(StationaryProblem):
         if not everywhere(unknowns.comm, np.isfinite(first)):
             raise ValueError("The residual is NaN or infinite at the starting value of u.")
         before, after = self._start - unknowns.extend(free), self.prescribed.values()
-        done, step = 0.0, 1.0
+        done, step, reason = 0.0, 1.0, None
         with self.options.applied():
-            x = self._snes.getFunction()[0].duplicate()
             while done < 1 and step > 1e-3:
                 share = min(1.0, done + step)
                 self._fixed, self._target = before + share * (after - before), (1 - share) * first
-                x.array[:] = free
-                self._newton(x)
-                if self._converged():
-                    done, step, free = share, 1.5 * step, x.array_r.real.copy()
-                elif not make_room(self._snes.getKSP(), self.options):
+                found, reason = self._newton(free)
+                if reason is None:
+                    done, step, free = share, 1.5 * step, found
+                elif "_snes" not in vars(self) or not make_room(self._snes.getKSP(), self.options):
                     step /= 3
-            x.destroy()
         if done < 1:
-            self.u.x.array[:] = self._left = self._start
-            reason = reason_name(PETSc.SNES.ConvergedReason, self._snes.getConvergedReason())
-            if reason == "DIVERGED_LINEAR_SOLVE":
-                reason += f": {failure_of(self._snes.getKSP())}"
-            self._snes.getKSP().reset()  # a factorisation that has failed is not tried again
+            self.recover()  # a factorisation that has failed is not tried again
             raise RuntimeError(
                 f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
                 "last solution. Check the supports, the load against any limit, and petsc_options."
@@ -132,13 +127,24 @@ class NonlinearProblem(StationaryProblem):
         self._left = self._start = unknowns.extend(free) + after
         return self._start.copy()
 
-    def _newton(self, x: PETSc.Vec) -> None:
-        """An error in a callback reaches us wrapped in one of PETSc's, which stays half locked."""
+    def _newton(self, start: Array) -> tuple[Array, str | None]:
+        """The free unknowns where Newton's method ends, and the reason if it has failed."""
+        snes = self._snes
+        x = snes.getFunction()[0].duplicate()
+        x.array[:] = start
         try:
-            self._snes.solve(None, x)
-        except PETSc.Error as error:
-            self.recover()
-            raise error.__cause__ or error from None
+            snes.solve(None, x)
+        except PETSc.Error as error:  # as where an iterate has left the range of a formula
+            pass_on_interrupt(error)
+            del self._snes  # its vectors stay locked
+            return start, own_words(error)
+        found = x.array_r.real.copy()
+        x.destroy()
+        if self._converged():
+            return found, None
+        reason = reason_name(PETSc.SNES.ConvergedReason, snes.getConvergedReason())
+        linear = reason == "DIVERGED_LINEAR_SOLVE"
+        return found, f"{reason}: {failure_of(snes.getKSP())}" if linear else reason
 
     def recover(self) -> None:
         self.u.x.array[:] = self._left = self._start  # or an iterate would pass for a new start

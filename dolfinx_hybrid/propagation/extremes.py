@@ -73,7 +73,7 @@ class ExtremeFinder:
         for place, known in enumerate(self.candidates):
             if everywhere(self._inputs.comm, np.abs(known - t) < _SAME_POINT):
                 return place
-        self.candidates.append(t)
+        self.candidates.append(t.copy())  # a search moves its points in place
         return len(self.candidates) - 1
 
     def only(self, goal: Goal) -> Self:

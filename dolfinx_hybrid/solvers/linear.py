@@ -95,7 +95,9 @@ def failure_of(ksp: PETSc.KSP, error: BaseException | None = None) -> RuntimeErr
 def own_words(error: BaseException) -> str:
     """A PETSc error without its stack. slepc4py may wrap it in another."""
     lines = (line.partition("] ")[2] for line in str(error.__cause__ or error).splitlines())
-    return " ".join(line for line in lines if line and "() at " not in line) or str(error)
+    return " ".join(line for line in lines if line and "() at " not in line) or str(
+        error.__cause__ or error
+    )
 
 
 def determinant_sign(ksp: PETSc.KSP) -> int | None:
