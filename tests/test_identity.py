@@ -80,7 +80,7 @@ def test_every_part_of_a_model_is_in_its_identity():
 
 
 def other(kind, comm, x=0.0):
-    V, u, v = arguments(mesh := line(6, comm))
+    V, u, v = arguments(mesh := line(3, comm))
     w, k = fem.Function(V), dh.RandomVariable(mesh, stats.norm(1, 0.05))
     K, M, F = k * u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx, v * ufl.ds
     tip, model = {"y": dh.at(w, 1.0)}, (K, M, w, hold(V))

@@ -46,7 +46,7 @@ def test_dropped_models_leave_nothing_behind():
         del problem
         gc.collect()
         assert not any(reference() for reference in gone)
-        rod(line(), 1.0, 1.0)  # the next model clears up
+        rod(line(3), 1.0, 1.0)  # the next model clears up
         gc.collect()
         counts.append(free_communicators())
     assert counts[2] >= counts[1]

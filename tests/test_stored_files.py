@@ -49,3 +49,23 @@ def test_the_checkpoint_of_a_reduced_run(version, solves, tmp_path):
     assert resumed.solves == solves
     assert resumed["f1"].lower[5].tobytes() in before  # it was read, and not computed
     assert_allclose(ends(resumed), ends(dh.sample(problem, 12, method="full")), rtol=1e-4)
+
+
+def test_files_with_unsolved_samples(tmp_path):
+    """A result of version 2 and a checkpoint of version 3, of √x."""
+    x = np.random.default_rng(0).standard_normal(12)
+    problem = dh.FunctionProblem(lambda x: np.sqrt(x), {"x": stats.norm()})
+    path = shutil.copy(FILES / "checkpoint_3.bin", tmp_path)
+    resumed = dh.sample(problem, 12, rule="random", checkpoint=path, unsolved="widen")
+    assert resumed.solves == 0
+    for found in (resumed, dh.load(FILES / "samples_2.npz")):
+        assert found.unsolved == np.flatnonzero(x < 0).tolist() and found.parameters == ("x",)
+        assert_allclose(found["value"].upper, np.where(x < 0, np.inf, np.sqrt(abs(x))))
+
+
+def test_a_checkpoint_of_version_3_knows_its_model(tmp_path):
+    path = shutil.copy(FILES / "checkpoint_static_3.bin", tmp_path)
+    problem = hybrid(WORLD, kind="static")
+    resumed = dh.sample(problem, 4, checkpoint=path)
+    assert resumed.solves == 0
+    assert_allclose(ends(resumed), ends(dh.sample(problem, 4)))

@@ -59,7 +59,8 @@ class Audit:
         if not len(rows):
             return
         values = values[:, : solved.ends * len(solved.problem.names)]
-        spread = np.array([column[rows].std() for column in values.T])
+        columns = [column[rows] for column in values.T]
+        spread = np.array([column.std() for column in columns])
         cases: dict[int, _Case] = {}
 
         def keep(key: Hashable, row: int, remoteness: float) -> None:
@@ -67,8 +68,7 @@ class Audit:
                 cases[row] = _Case(work, solved, row, values[row].copy(), spread, remoteness)
             self._pending[key] = cases[row]
 
-        for k, column in enumerate(values.T):
-            own = column[rows]
+        for k, own in enumerate(columns):
             for sense, place in ((-1, own.argmin()), (1, own.argmax())):
                 key = solved.problem.names, solved.ends, solved.model.reduced, k, sense
                 if sense * own[place] > self._records.get(key, -np.inf):

@@ -1,4 +1,4 @@
-"""Whose work a checkpoint holds. See docs/cluster.md for its format."""
+"""Whose work a checkpoint holds. See docs/long-runs.md for its format."""
 
 import hashlib
 import json

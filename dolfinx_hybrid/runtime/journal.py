@@ -1,4 +1,4 @@
-"""A checkpoint's file: a line, and then records of numbers by key. See docs/cluster.md."""
+"""A checkpoint's file: a line, and then records of numbers by key. See docs/long-runs.md."""
 
 import fcntl
 import os
@@ -7,12 +7,14 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._memory import require_memory
 from .._parallel import broadcast, chunks, collective
@@ -20,6 +22,7 @@ from .._typing import Array
 
 FULL_DISK = "Make room and run again to resume"
 _RECORD = struct.Struct("<III")  # samples, numbers for each, and the checksum of both
+_MANY = 20_000
 _LOCK_TRIES = 10  # of 0.2 s each: a job that was killed takes a moment to let go
 
 
@@ -81,13 +84,14 @@ class Journal:
         self._end = start + int(np.max(places + _length(counts, widths), initial=0))
         first = np.repeat(places // 8 + 2, counts)  # each record's first key, in the buffer
         rows = np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
-        keys = buffer.view("<u8")[first + rows]
-        first += np.repeat(counts, counts)
-        first += rows * np.repeat(widths, counts)
-        order = np.argsort(keys, kind="stable")
-        self._keys, self._places = keys[order], first[order]
-        self._widths = np.repeat(widths.astype(np.uint32), counts)[order]
+        self._keys = buffer.view("<u8")[first + rows]
+        self._widths = np.repeat(widths.astype(np.uint32), counts)
+        self._places = first + np.repeat(counts, counts) + rows * self._widths
         self._numbers = buffer
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self._keys, kind="stable")
 
     def _records(self, data: Array) -> Iterator[tuple[int, int, int]]:
         """The place, the count and the width of each intact record."""
@@ -107,14 +111,25 @@ class Journal:
             place = end
 
     def _find(self, keys: Array) -> Array:
-        """Each key's place in the index, or −1."""
+        """The place of each key's last row among all, or −1."""
         if not len(self._keys):
             return np.full(len(keys), -1)
         order = np.argsort(keys)  # which makes the search several times faster
         found = np.empty(len(keys), dtype=int)
-        found[order] = self._keys.searchsorted(keys[order], "right") - 1
+        found[order] = self._order[self._keys.searchsorted(keys[order], "right", self._order) - 1]
         found[self._keys[found] != keys] = -1
         return found
+
+    def _in_a_row(self, keys: Array) -> Array | None:
+        """The same without sorting, for many keys that were written in this order."""
+        if len(keys) < _MANY:
+            return None
+        start = np.argmax(self._keys == keys[0])
+        found = np.arange(start, start + len(keys))
+        if not np.array_equal(self._keys[start : start + len(keys)], keys):
+            return None
+        # An unsolved sample may have a later row.
+        return None if np.isnan(self._numbers[self._places[found]]).any() else found
 
     def get(self, key: Array) -> Array | None:
         """The numbers of one key, if they are known."""
@@ -127,10 +142,12 @@ class Journal:
         """Fill in the rows of the keys that are known, and give a mask of those."""
         known = np.zeros(len(keys), dtype=bool)
         for part in chunks(len(keys) if len(self._keys) else 0, 8 + values.shape[1]):
-            found = self._find(keys[part])
+            found = self._in_a_row(keys[part])
+            found = self._find(keys[part]) if found is None else found
             known[part] = own = (found >= 0) & (self._widths[found] == values.shape[1])
-            places = self._places[found[own], None] + np.arange(values.shape[1])
-            values[part][own] = self._numbers[places]
+            if own.any():
+                rows = sliding_window_view(self._numbers, values.shape[1])
+                values[part][own] = rows[self._places[found[own]]]
         return known
 
     def record(self, keys: Array, values: Array) -> None:

@@ -1,6 +1,6 @@
 """Distributed vectors in files that any number of ranks can read, none of them all of it.
 
-Each row has a label, made from its place in the mesh. See docs/cluster.md for the format.
+Each row has a label, made from its place in the mesh. See docs/long-runs.md for the format.
 """
 
 from collections.abc import Iterator
