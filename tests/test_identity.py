@@ -244,3 +244,12 @@ def test_an_analysis_inside_a_function_is_its_own_run(folder):
         )
     sizes = 1 + 9 * stats.norm.cdf(np.random.default_rng(0).standard_normal(5))
     assert_allclose(found["value"].lower, sizes + 1)
+
+
+def test_an_offset_does_not_hide_a_change(folder):
+    def temperature(slope):
+        return dh.FunctionProblem(lambda x: 293 + slope * x, {"x": stats.norm()})
+
+    dh.sample(temperature(5e-4), 16, checkpoint=folder / "checkpoint")
+    with pytest.raises(ValueError, match="solved again"):
+        dh.sample(temperature(6e-4), 16, checkpoint=folder / "checkpoint")

@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_cube
-from models import WORLD, arguments, ends, hold, launched, line, rod, solved
+from models import WORLD, arguments, bar, ends, hold, launched, line, rod, solved
 from numpy.testing import assert_allclose
 from scipy import stats
 from test_identity import other
@@ -74,6 +74,9 @@ def test_an_interrupt_inside_one_of_petscs_callbacks(monkeypatch):
             interrupted(problem.solve, 3, name)
     assert large.solve()["f1"] == pytest.approx(0.25, rel=0.01) and large.options.defaults
     assert_allclose(solved(problem), solved(other("nonlinear", WORLD)))
+    starved = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
+    with pytest.raises(RuntimeError, match="did not converge"):  # which PETSc no longer notices
+        bar(line(100), 1.0, 1.0, petsc_options=starved).solve()
 
 
 def on_one_rank(value):

@@ -88,6 +88,15 @@ def test_every_size_passes_the_memory_guard():
         lambda: dh.structures.line_mesh(mesh.comm, [(0, 0), (1, 0)], [(0, 1)], huge),
         lambda: transient(1 / huge, 2),
         lambda: transient(0.5, huge),
+        lambda: dh.HarmonicProblem(
+            M,
+            M,
+            w,
+            damping=(1, 0),
+            load=v * ufl.dx,
+            frequencies=range(huge),
+            outputs={"y": w * ufl.dx},
+        ),
     ):
         with pytest.raises(MemoryError, match="would need about"):
             work()

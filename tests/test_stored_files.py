@@ -64,8 +64,8 @@ def test_files_with_unsolved_samples(tmp_path):
 
 
 def test_a_checkpoint_of_version_3_knows_its_model(tmp_path):
-    path = shutil.copy(FILES / "checkpoint_static_3.bin", tmp_path)
-    problem = hybrid(WORLD, kind="static")
+    shutil.copytree(FILES, tmp_path, dirs_exist_ok=True)
+    problem, path = hybrid(WORLD, kind="static"), tmp_path / "checkpoint_static_3.bin"
     resumed = dh.sample(problem, 4, checkpoint=path)
     assert resumed.solves == 0
     assert_allclose(ends(resumed), ends(dh.sample(problem, 4)))

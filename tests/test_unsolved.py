@@ -140,3 +140,8 @@ def test_a_function_that_is_not_vectorized_is_not_widened():
     problem = dh.FunctionProblem(lambda x: 1.0 if x > 0 else 0.0, {"x": stats.norm()}, True)
     with pytest.raises(RuntimeError, match="truth value of an array"):
         dh.sample(problem, 8, unsolved="widen")
+
+
+def test_a_function_that_fails_at_the_means_only():
+    problem = dh.FunctionProblem(lambda x: np.sin(x) / x, {"x": stats.norm()})
+    assert_allclose(dh.sample(problem, 8, rule="random")["value"].lower, np.sinc(DRAWS[:8] / np.pi))

@@ -124,7 +124,8 @@ class _ByFFT:
         self._padded = [fft.next_fast_len(2 * n, real=True) for n in grid.shape]
         steps = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self._padded), indexing="ij")
         lags = grid.offsets(np.column_stack([step.ravel() for step in steps]))
-        values = kernel(lags, np.zeros_like(lags[:1])).reshape(self._padded)
+        with users_code(self._comm):
+            values = kernel(lags, np.zeros_like(lags[:1])).reshape(self._padded)
         for axis in range(values.ndim):
             # Interpolating twice blurs the kernel by a sixth of its second difference.
             values = (

@@ -11,7 +11,7 @@ from slepc4py import SLEPc
 from .._caller import warn
 from .._guards import users_code
 from .._memory import require_memory
-from .._parallel import collective, from_first, gathered, total
+from .._parallel import from_first, gathered, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .cells import Cells
@@ -91,7 +91,7 @@ def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
     """Look at the correlation across the cells that are longest along each axis."""
     nodes = cells.nodes(slice(cells.owned))[..., : cells.centres.shape[1]]
     longest: Any = np.ptp(nodes, axis=1).argmax(axis=0) if cells.owned else []
-    with collective(cells.comm):
+    with users_code(cells.comm):
         least = min((kernel(nodes[cell], nodes[cell]).min() for cell in longest), default=1.0)
     if (least := min(cells.comm.allgather(least))) < 0.45:
         warn(

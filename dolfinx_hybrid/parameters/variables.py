@@ -7,6 +7,7 @@ from dolfinx import default_scalar_type, fem
 
 from .._caller import called_by_library
 from .._compat import core
+from .._guards import users_code
 from .._typing import Array, Selection
 from .escapes import inherited, note_reading, now, register, watch_dolfinx
 from .imprecise import source_of
@@ -92,7 +93,9 @@ class RandomVariable(Variable):
 
     def __init__(self, mesh: Any, distribution: Any, name: str | None = None):
         self._identify(name, "RandomVariable")
-        super().__init__(mesh, source_of(distribution, self.title))
+        with users_code(mesh.comm):
+            source = source_of(distribution, self.title)
+        super().__init__(mesh, source)
         self.distribution = self._distribution = distribution
 
     def altered(self) -> bool:

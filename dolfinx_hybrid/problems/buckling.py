@@ -31,6 +31,7 @@ from ..solvers.linear import (
     make_room,
     negative_pivots,
     reason_name,
+    require_converged,
     set_defaults,
     take_options,
 )
@@ -122,6 +123,7 @@ class BucklingProblem(FiniteElementProblem):
             if make_room(eps.getST().getKSP(), self.options):
                 return self._extreme(known, vector, which)
             raise RuntimeError(f"The buckling eigensolver failed. {failure}") from error
+        require_converged(eps.getST().getKSP())
         return eps.getEigenpair(0, vector).real if eps.getConverged() else None
 
     def _count_above(self, level: float) -> int | None:

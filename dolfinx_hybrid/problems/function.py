@@ -58,7 +58,18 @@ class FunctionProblem(Problem):
     @cached_property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         """The outputs, from a first call of the function."""
-        return tuple(self.solve())
+        try:
+            return tuple(self.solve())
+        except (ValueError, RuntimeError) as error:  # as sin(x)/x does, at no sample
+            kept = [(p, p.present()) for p in self.inputs.parameters]
+            self.inputs.set(*self.inputs.probe())
+            try:
+                return tuple(self.solve())
+            except (ValueError, RuntimeError):
+                raise error from error.__cause__
+            finally:
+                for p, values in kept:
+                    p.assign(values)
 
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._memory import require_memory
 from .._typing import Array
 from ..interfaces import Gradient, Traits
 from ._finite_element import solving
@@ -38,6 +39,10 @@ class HarmonicProblem(SpectralProblem):
         outputs: Mapping[str, Any],
         petsc_options: Mapping[str, Any] | None = None,
     ):
+        super().__init__(stiffness, mass, u, bcs, damping, [load], outputs, petsc_options)
+        count = len(frequencies) if isinstance(frequencies, range) else np.size(frequencies)
+        numbers = count * (30.0 * len(self.outputs) + 200)  # their names, and the modes' responses
+        require_memory(self.inputs.comm, numbers, f"{count} frequencies", "Use fewer.")
         self.frequencies = np.unique(np.asarray(frequencies, dtype=float))
         if not (
             len(self.frequencies)
@@ -45,7 +50,6 @@ class HarmonicProblem(SpectralProblem):
             and self.frequencies[0] >= 0
         ):
             raise ValueError(f"frequencies must be finite and not negative: {frequencies!r}.")
-        super().__init__(stiffness, mass, u, bcs, damping, [load], outputs, petsc_options)
         self.names = tuple(f"{name}@{f:.10g}" for name in self.outputs for f in self.frequencies)
         self._omegas = 2 * np.pi * self.frequencies
 

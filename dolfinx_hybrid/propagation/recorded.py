@@ -34,7 +34,7 @@ class Recorded(Objective):
         label = inputs.label(t[0])
         if label != self._last[0]:
             point = np.zeros((1, 0))
-            solved = Solved(self.problem, model)
+            solved = Solved(self.problem, model, searched=True)
             values = self._run.scope(label).map(
                 "values",
                 lambda _: model.evaluate(rows, t)[0],

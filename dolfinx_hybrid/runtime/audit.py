@@ -36,13 +36,12 @@ class _Case:
     def allowed(self) -> Array:
         """What another partition may change: a little, and more of a search or a new basis."""
         solved = self.solved
-        allowed = 1e-5 * np.abs(self.stored) + 1e-3 * self.spread
-        if solved.searched or solved.model.reduced:
-            width = np.ptp(self.stored.reshape(solved.ends, -1), axis=0)
-            allowed += (
-                1e-3 * np.abs(self.stored) + 0.02 * np.tile(width, solved.ends) * solved.searched
-            )
-        return allowed
+        width = np.tile(np.ptp(self.stored.reshape(solved.ends, -1), axis=0), solved.ends)
+        size, variation = np.abs(self.stored), self.spread + width
+        noise = (1e-3 if solved.searched or solved.model.reduced else 1e-5) * size
+        if solved.problem.opaque:  # an offset, as of a temperature, must not hide the scatter
+            noise = np.where(variation > 0, np.clip(0.03 * variation, 1e-8 * size, noise), noise)
+        return noise + 1e-3 * self.spread + 0.02 * width * solved.searched
 
 
 class Audit:

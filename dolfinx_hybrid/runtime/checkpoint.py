@@ -51,6 +51,8 @@ def take_up(journal: Journal, run: Run, settings: dict[str, str], identity: Iden
             return run.team.exchange("probe", work)[0]
 
     if old is None:
+        if b"\0" in journal.first_line:
+            run.heed([Caution("The checkpoint was all zeros, and was begun anew.", warns=False)])
         header = {"format": FORMAT, "version": VERSION, "packages": package_versions()}
         header |= {"settings": settings, "identity": identity}
         if problem.opaque:

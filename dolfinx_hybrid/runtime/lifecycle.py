@@ -120,7 +120,8 @@ def _identified(run: Run) -> tuple[dict[str, str], Identity]:
     parts = [difference(sizes | identity, x | y) for x, y in found[1:]]
     if problem.opaque and team.groups > 1 and not any(parts):
         probes = team.exchange("probe", partial(_probes, problem))
-        parts = team.exchange("compare", partial(unlike, problem, probes[team.group], probes[0]))
+        own, first = np.where(np.isnan(probes).any(axis=0), 0, [probes[team.group], probes[0]])
+        parts = team.exchange("compare", partial(unlike, problem, own, first))
     if part := next(filter(None, parts), None):
         raise ValueError(
             f"The groups of the ensemble hold different models: they differ in {part}."
@@ -139,8 +140,8 @@ def _sizes(problem: Problem) -> dict[str, str]:
 
 
 def _probes(problem: Problem) -> Array:
-    """The outputs near the means and in both tails, or zeros where the model has none."""
-    found = np.zeros((3, len(problem.names)))
+    """The outputs near the means and in both tails, or NaN where the model has none."""
+    found = np.full((3, len(problem.names)), np.nan)
     for row, (stretch, shift) in zip(found, ((1, 0), (7, 1), (-7, -1)), strict=True):
         with suppress(ValueError, RuntimeError, ArithmeticError):
             row[:] = probed(problem, stretch, shift)

@@ -20,6 +20,7 @@ from .linear import (
     make_room,
     negative_pivots,
     reason_name,
+    require_converged,
     set_defaults,
     take_options,
 )
@@ -277,6 +278,8 @@ class Eigensolver:
         finally:
             for vector in deflation + starts:
                 vector.destroy()
+        if self._inverts:
+            require_converged(eps.getST().getKSP())
         found = min(eps.getConverged(), count + 2)
         values = np.empty(found)
         vectors = np.empty((work.local_size, found), PETSc.ScalarType, order="F")

@@ -133,6 +133,15 @@ def iterate_if_inexact(ksp: Any) -> None:
         ksp.setTolerances(rtol=max(relative, 1e-12), atol=0.0)
 
 
+def require_converged(ksp: PETSc.KSP) -> None:
+    """Check an eigensolver's last linear solve.
+
+    SLEPc leaves that to PETSc, which stops doing it once any solve in the process was interrupted.
+    """
+    if ksp.getConvergedReason() < 0:
+        raise RuntimeError(f"The eigensolver did not converge. {failure_of(ksp)}")
+
+
 def take_options(solver: Any) -> None:
     """Let a solver of PETSc's or SLEPc's read the options that are applied."""
     try:

@@ -94,6 +94,7 @@ def surrogate(
                 )
                 run.heed([Caution(text)])
                 break
+    cheap.reset()
     cheap.notes += filter(None, [run.unsolved.note(len(cheap.unsolved))])
     cheap.cautions = list(run.cautions)
     return cheap
@@ -179,12 +180,16 @@ def _refine(cheap: SurrogateProblem, run: Run, failure: Event, added: int, seed:
         # Each fit predicts other values for the same samples.
         probabilities, xi, t = limit.examined(run.unrecorded())
         history.append(probabilities)
-        change = np.max(np.ptp(history[-3:], axis=0) / (probabilities + 1e-300))
+        change = np.max(np.ptp(history[-3:], axis=0) / (np.max(history[-3:], axis=0) + 1e-300))
         settled = len(history) > 2 and change <= 0.01 and probabilities[0] > 0
         if settled or not added:
             break
         unit = np.ptp(cheap.X, axis=0) + 1e-300
-        features, known, chosen = cheap.features(xi, t) / unit, cheap.X / unit, []
+        features, known, chosen = (
+            cheap.features(xi, t) / unit,
+            np.vstack([cheap.X, cheap.gaps]) / unit,
+            [],
+        )
         for _ in range(min(_ROUND, added)):
             chosen.append(cdist(features, known).min(axis=1).argmax())
             known = np.vstack([known, features[chosen[-1]]])

@@ -73,7 +73,7 @@ class SurrogateProblem(DerivedProblem):
         error: Each output's estimated RMS error, over its standard deviation.
         cautions: What was amiss while it was fitted.
         X, y: The inputs and outputs of the runs that were solved.
-        unsolved: The numbers of the others.
+        unsolved, gaps: The numbers and the inputs of the others.
     """
 
     inputs: _Linked
@@ -85,7 +85,7 @@ class SurrogateProblem(DerivedProblem):
         self.X = np.zeros((0, sum(p.entries for p in self.inputs.parameters)))
         self.y = np.zeros((0, len(self.names)))
         self.unsolved: list[int] = []
-        self._gaps = self.X  # the inputs of those runs
+        self.gaps = self.X
         self.models: dict[str, Any] = {}
         self.error: dict[str, float] = {}
         self.notes: list[str] = []
@@ -99,8 +99,8 @@ class SurrogateProblem(DerivedProblem):
     def learn(self, X: Array, y: Array) -> None:
         """Add runs, with NaN for any that is unsolved, and fit all anew."""
         solved = ~np.isnan(y[:, 0])
-        self.unsolved += (len(self.X) + len(self._gaps) + np.flatnonzero(~solved)).tolist()
-        self._gaps = np.vstack([self._gaps, X[~solved]])
+        self.unsolved += (len(self.X) + len(self.gaps) + np.flatnonzero(~solved)).tolist()
+        self.gaps = np.vstack([self.gaps, X[~solved]])
         self.X, self.y = np.vstack([self.X, X[solved]]), np.vstack([self.y, y[solved]])
         with users_code(self.inputs.comm):
             for name, column in zip(self.names, self.y.T, strict=True):
@@ -118,7 +118,7 @@ class SurrogateProblem(DerivedProblem):
             return np.column_stack([np.ravel(model.predict(X)) for model in self.models.values()])
 
     def _require_known(self, X: Array) -> None:
-        runs = np.vstack([self.X, self._gaps])
+        runs = np.vstack([self.X, self.gaps])
         unit = runs.std(axis=0) + 1e-12 * np.abs(runs).max(axis=0) + 1e-300
         unknown = KDTree(runs / unit).query(X / unit)[1] >= len(self.X)
         if unknown.any():
