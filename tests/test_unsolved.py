@@ -93,11 +93,12 @@ def test_a_modulus_that_is_negative_in_some_samples(folder):
     found.write(folder / "cases.pvd")
 
 
-def test_a_part_of_an_interval_that_cannot_be_solved():
+def test_a_part_of_an_interval_that_cannot_be_solved(folder):
     problem = dh.FunctionProblem(
         lambda x, a: np.sqrt(x - a), {"x": stats.norm(0.5), "a": dh.Interval(0, 1)}, True
     )
-    found, good = dh.sample(problem, 100, **PLAIN), DRAWS > 0.5
+    dh.sample(problem, 50, checkpoint=folder / "checkpoint", **PLAIN)
+    found, good = dh.sample(problem, 100, checkpoint=folder / "checkpoint", **PLAIN), DRAWS > 0.5
     assert_array_equal(found.unsolved, np.flatnonzero(~good))
     assert_allclose(found["value"].lower[good], np.sqrt(DRAWS[good] - 0.5))
 

@@ -60,7 +60,10 @@ class FunctionProblem(Problem):
         """The outputs, from a first call of the function."""
         try:
             return tuple(self.solve())
-        except (ValueError, RuntimeError) as error:  # as sin(x)/x does, at no sample
+        except (ValueError, RuntimeError) as error:
+            if not isinstance(error.__cause__ or error, ArithmeticError | ValueError):
+                raise
+            # The means may be a singular point, as of sin(x)/x, that no sample meets.
             kept = [(p, p.present()) for p in self.inputs.parameters]
             self.inputs.set(*self.inputs.probe())
             try:

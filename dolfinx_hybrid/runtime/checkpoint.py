@@ -14,7 +14,7 @@ from .._typing import Array
 from ..interfaces import Caution
 from ..results.files import package_versions
 from .journal import Journal
-from .probes import at_probe, probed, unlike
+from .probes import at_probe, tried, unlike
 from .run import Run, T
 
 FORMAT = "dolfinx_hybrid checkpoint"
@@ -56,12 +56,12 @@ def take_up(journal: Journal, run: Run, settings: dict[str, str], identity: Iden
         header = {"format": FORMAT, "version": VERSION, "packages": package_versions()}
         header |= {"settings": settings, "identity": identity}
         if problem.opaque:
-            header["probe"] = agreed(partial(probed, problem))
+            header["probe"] = agreed(partial(tried, problem))
         journal.begin(json.dumps(header, default=np.ndarray.tolist).encode() + b"\n")
         return
     part = difference(old["identity"], identity) if "identity" in old else None
     if not part and "probe" in old:
-        values = agreed(partial(probed, problem))
+        values = agreed(partial(tried, problem))
         part = agreed(partial(unlike, problem, values, np.array(old["probe"], dtype=float)))
     if not part and "fingerprint" in old:
         sums = np.array(agreed(partial(at_probe, problem, problem.fingerprint)), dtype=float)

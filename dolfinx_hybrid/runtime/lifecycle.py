@@ -1,7 +1,7 @@
 """The start and the end of a run."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from .clock import Clock
 from .ensemble import Ensemble, EnsembleTeam
 from .jobs import amend
 from .journal import Journal
-from .probes import probed, scrutinised, unlike
+from .probes import scrutinised, tried, unlike
 from .resumable import ResumableRun
 from .run import Run, Team
 
@@ -120,8 +120,7 @@ def _identified(run: Run) -> tuple[dict[str, str], Identity]:
     parts = [difference(sizes | identity, x | y) for x, y in found[1:]]
     if problem.opaque and team.groups > 1 and not any(parts):
         probes = team.exchange("probe", partial(_probes, problem))
-        own, first = np.where(np.isnan(probes).any(axis=0), 0, [probes[team.group], probes[0]])
-        parts = team.exchange("compare", partial(unlike, problem, own, first))
+        parts = team.exchange("compare", partial(unlike, problem, probes[team.group], probes[0]))
     if part := next(filter(None, parts), None):
         raise ValueError(
             f"The groups of the ensemble hold different models: they differ in {part}."
@@ -140,12 +139,8 @@ def _sizes(problem: Problem) -> dict[str, str]:
 
 
 def _probes(problem: Problem) -> Array:
-    """The outputs near the means and in both tails, or NaN where the model has none."""
-    found = np.full((3, len(problem.names)), np.nan)
-    for row, (stretch, shift) in zip(found, ((1, 0), (7, 1), (-7, -1)), strict=True):
-        with suppress(ValueError, RuntimeError, ArithmeticError):
-            row[:] = probed(problem, stretch, shift)
-    return found.ravel()
+    """The outputs near the means and in both tails."""
+    return np.concatenate([tried(problem, *where) for where in ((1, 0), (7, 1), (-7, -1))])
 
 
 def unused(method: str, ensemble: Ensemble | None, unsolved: str) -> list[str]:

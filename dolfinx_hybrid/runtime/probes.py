@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._guards import pass_on_interrupt
 from .._typing import Array
 from ..interfaces import Caution, Problem
 from ..parameters.bystanders import hidden_influences
@@ -28,10 +29,20 @@ def probed(problem: Problem, stretch: float = 1.0, shift: float = 0.0) -> Array:
     return problem.outputs_now()
 
 
+def tried(problem: Problem, stretch: float = 1.0, shift: float = 0.0) -> Array:
+    """The same, or NaN if the model has none there: the point is no sample."""
+    try:
+        return probed(problem, stretch, shift)
+    except Exception as error:
+        pass_on_interrupt(error)
+        return np.full(len(problem.names), np.nan)
+
+
 def unlike(problem: Problem, new: Array, old: Array, allowed: Array | None = None) -> str | None:
     """An output that differs on its own scale, in words. The outputs may stand there repeatedly."""
     if new.shape != old.shape:
         return "its outputs"
+    new, old = np.where(np.isnan(new + old), 0, [new, old])
     gaps = np.abs(new - old) - (1e-6 * np.abs(old) if allowed is None else allowed)
     gaps[new * old == 0] -= 1e-12 * np.abs(old).max()
     if np.all(gaps <= 0):
@@ -47,11 +58,8 @@ def _round_off(problem: Problem) -> Array:
 
     Only this tells such an output from a true one in small units.
     """
-    try:
-        values = [probed(problem, 1 + k * _JITTER, k * _JITTER) for k in range(3)]
-    except (ValueError, RuntimeError):
-        return np.zeros(len(problem.names))
-    return np.ptp(values, axis=0)
+    values = [tried(problem, 1 + k * _JITTER, k * _JITTER) for k in range(3)]
+    return np.nan_to_num(np.ptp(values, axis=0))
 
 
 def scrutinised(problem: Problem) -> list[Caution]:
