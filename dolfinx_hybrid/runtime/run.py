@@ -112,6 +112,10 @@ class Run:
             *cautions,
             f"Varied: {', '.join(names) or 'nothing'}.",
         ]
+        # Default names hold a counter, which differs if a rank has made parameters by itself.
+        names, notes = self.team.exchange(
+            "facts", partial(self.problem.inputs.comm.bcast, (names, notes))
+        )[0]
         return {
             "solves": self.solves,
             "timings": self.timings,
