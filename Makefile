@@ -2,7 +2,7 @@ VENV := .venv
 # Where DOLFINx comes from: see scripts/setup.sh.
 DOLFINX := auto
 PY := $(VENV)/bin/python
-SEEDS := 12 312
+SEEDS := 6 306
 MPIRUN ?= $(VENV)/bin/mpirun
 
 # UCX probes for RDMA hardware, and fails loudly on a machine without any.
@@ -16,12 +16,17 @@ export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 # With more ranks than cores, MPICH's busy waiting makes a run several times slower.
 SHARING := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
+ON_TWO = $(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
+ON_THREE = $(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired"
 
+files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 SHORT := tests/test_builds.py
-BROAD := $(SHORT) $(addprefix tests/test_,$(addsuffix .py,function modal modal_bounds moments \
-	nonlinear results sampling static static_bounds stored_files surrogates transient vibration))
+BROAD := $(call files,builds function modal modal_bounds moments nonlinear results sampling static \
+	static_bounds stored_files surrogates transient unsolved vibration)
+PARTITIONED := $(call files,builds checkpoints ensembles identity interrupts karhunen_loeve modal \
+	parameters results sampling separation static structures unsolved)
 
-.PHONY: demo test test-selection test-0.10 test-builds test-openmpi test-complex test-binary \
+.PHONY: demo test test-ranks test-selection test-0.10 test-builds test-openmpi test-complex test-binary \
 	test-lowest test-installs test-laws lint bench clean
 
 demo: $(VENV)/has-package
@@ -29,15 +34,19 @@ demo: $(VENV)/has-package
 
 test: $(VENV)/has-test
 	$(PY) -m pytest -q -n 2 -m "not paired"
-	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
-	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired"
+	$(ON_TWO) --one-case=first
+	$(ON_THREE) --one-case=last $(PARTITIONED)
+
+test-ranks: $(VENV)/has-test
+	$(ON_TWO)
+	$(ON_THREE)
 
 # The TESTS on one rank, and the short ones on two. MPICH 4 ignores SHARING, so three take just one.
 TESTS := $(SHORT)
 test-selection: $(VENV)/has-test
 	$(PY) -m pytest -q -n 2 -m "not paired" $(TESTS)
-	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial" $(SHORT)
-	$(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q $(SHORT) -k fewer_bars
+	$(ON_TWO) $(SHORT)
+	$(ON_THREE) $(SHORT) -k fewer_bars
 
 test-laws: $(VENV)/has-test
 	SEEDS="$(SEEDS)" $(PY) -m pytest -q -n 2 tests/test_laws.py

@@ -39,7 +39,13 @@ def folder(tmp_path):
     return Path(WORLD.bcast(str(tmp_path)))
 
 
-def pytest_collection_modifyitems(items):
-    """Three ranks on two cores are slow, so they take only the last case of a test."""
-    if WORLD.size > 2:
-        items[:] = {(item.path, item.originalname): item for item in items}.values()
+def pytest_addoption(parser):
+    parser.addoption("--one-case", choices=["first", "last"], help="of each parametrised test")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Runs on several ranks are slow, so CI gives each of them one case of a test."""
+    if side := config.getoption("--one-case"):
+        ordered = items if side == "last" else items[::-1]
+        kept = {(item.path, item.originalname): item for item in ordered}.values()
+        items[:] = [item for item in items if item in kept]

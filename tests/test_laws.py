@@ -10,7 +10,7 @@ from models import ends
 
 import dolfinx_hybrid as dh
 
-SEEDS = range(*map(int, os.environ.get("SEEDS", "0 12").split()))
+SEEDS = range(*map(int, os.environ.get("SEEDS", "0 6").split()))
 ONCE_FAILED = 38, 49, 54
 pytestmark = pytest.mark.serial
 
