@@ -70,7 +70,7 @@ test-binary:
 
 test-lowest: LOWEST = .venvs/lowest/bin/python
 test-lowest:
-	$(OTHER) DOLFINX="conda python=3.11 fenics-dolfinx=0.11 mpich pip" .venvs/lowest/has-test
+	$(OTHER) DOLFINX="conda python=3.12 fenics-dolfinx=0.11 mpich pip" .venvs/lowest/has-test
 	$(LOWEST) -m pip install --quiet $$($(LOWEST) scripts/lowest_versions.py)
 	$(OTHER) TESTS=tests test-selection
 
