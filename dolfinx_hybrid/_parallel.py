@@ -48,11 +48,9 @@ def from_each(comm: MPI.Comm, item: Any) -> list[Any]:
     parts = comm.allgather(own if len(own) * comm.size <= MESSAGE else len(own))
     for rank, part in enumerate(parts):
         if isinstance(part, int):
-            parts[rank] = (
-                np.frombuffer(own, np.uint8).copy()
-                if rank == comm.rank
-                else np.empty(part, np.uint8)
-            )
+            parts[rank] = np.empty(part, np.uint8)
+            if rank == comm.rank:
+                parts[rank][:] = np.frombuffer(own, np.uint8)
             broadcast(comm, parts[rank], rank)
     return [pickle.loads(part) for part in parts]
 

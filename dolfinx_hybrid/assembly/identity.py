@@ -37,20 +37,7 @@ def identity_of(
     """
     space = unknowns.space
     cells = Cells.of(space.mesh)
-    terminals = {x for item in items.values() for x in _terminals(item)}
-    counted = [x for x in terminals if isinstance(x, classes.Label | fem.Function | fem.Constant)]
-    indices = {i for x in terminals if isinstance(x, classes.MultiIndex) for i in x}
-    counted += [i for i in indices if isinstance(i, classes.Index)]
-    counted.sort(
-        key=lambda x: (
-            isinstance(x, fem.Function),
-            isinstance(x, fem.Constant),
-            isinstance(x, classes.Index),
-            x.count(),
-        )
-    )
-    numbers = {x: k for k, x in enumerate(counted)}
-
+    numbers = _numbered({x for item in items.values() for x in _terminals(item)})
     nodes = cells.nodes(slice(cells.owned))[..., : len(cells.box[0])]
     free = unknowns.extend(np.ones(len(unknowns.free)))
     found: Identity = {
@@ -62,7 +49,7 @@ def identity_of(
         found[label] = _of_item(item, numbers)
         if isinstance(item, ufl.Form) and any(map(_tags, item.integrals())):
             found[f"the tagged parts of {label}"] = _subdomains(item, cells)
-    for k, x in enumerate(counted):
+    for x, k in numbers.items():
         if isinstance(x, Parameter) or any(x is other for other in varying):
             continue
         if isinstance(x, fem.Function):
@@ -90,6 +77,15 @@ def _by_cell(cells: Cells, rows: Array) -> Array:
 
 def _terminals(item: Any) -> Iterable[Any]:
     return ufl.algorithms.extract_type(item, classes.Terminal)
+
+
+def _numbered(terminals: set[Any]) -> dict[Any, int]:
+    """Labels, indices, Constants and Functions, each kind in the order of its making."""
+    found = terminals | {i for x in terminals if isinstance(x, classes.MultiIndex) for i in x}
+    ordered = []
+    for kind in (classes.Label, classes.Index, fem.Constant, fem.Function):
+        ordered += sorted((x for x in found if isinstance(x, kind)), key=lambda x: x.count())
+    return {x: k for k, x in enumerate(ordered)}
 
 
 def _element(space: Any) -> str:

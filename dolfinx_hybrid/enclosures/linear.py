@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from .._typing import Array
 from ..assembly.operators import Load
@@ -13,7 +12,7 @@ from ..forms import formulas as f
 from ..forms.admissibility import limits_at, limits_over
 from ..forms.definiteness import ElementMatrices, common_factor
 from ..forms.formulas import Monomial
-from ..forms.separation import NotSeparable, parameters_in
+from ..forms.separation import NotSeparable
 from ..forms.terms import Limits, Term, range_of
 from ..interfaces import Decomposition, ReducedModel
 from ..reduction.linear import LinearModel
@@ -95,9 +94,7 @@ class LinearEnclosure(Decomposition):
         if not output.linear:
             raise NoProof("the output is not linear in the solution")
         if name not in self._outputs:
-            rest = ufl.algorithms.expand_derivatives(output.form)
-            rest = ufl.replace(rest, {problem.u: ufl.zero(problem.u.ufl_shape)})
-            if any(p in self._inputs.with_intervals for p in parameters_in(rest)):
+            if any(p in self._inputs.with_intervals for p in output.offset_parameters):
                 raise NoProof("a part of the output depends on intervals but not on the solution")
             self._outputs[name] = Load(output.slope, problem.unknowns).terms(self._inputs)
         return self._outputs[name]

@@ -136,6 +136,12 @@ class Output:
         return not isinstance(self, SpatialMaximum) and is_affine(self.form, self._u)
 
     @cached_property
+    def offset_parameters(self) -> list[Parameter]:
+        """Those in what is left of a linear output where the solution is zero."""
+        zero = ufl.zero(self._u.ufl_shape)
+        return parameters_in(ufl.replace(expand_derivatives(self.form), {self._u: zero}))
+
+    @cached_property
     def _slope(self) -> Any:
         return compiled(self.slope)
 

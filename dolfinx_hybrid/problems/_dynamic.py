@@ -1,10 +1,12 @@
 """What problems with stiffness, damping and mass share."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -17,9 +19,12 @@ from ..assembly.dofs import Unknowns
 from ..assembly.operators import Load, Operator, inputs_of, require_form, space_of
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition
+from ..forms.terms import Term
+from ..interfaces import Decomposition, NotReducible, ReducedModel
 from ..outputs.functionals import Output
 from ..outputs.parts import holds_values_of
+from ..reduction.dynamic import DynamicForms
+from ..reduction.engine import GalerkinModel, ReducedEquations
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem
 from ._review import Review
@@ -134,9 +139,47 @@ class DynamicProblem(FiniteElementProblem):
         return derivatives(parameters)
 
     def study(self, xi: Array | None) -> Decomposition:
-        for operator in (self.stiffness, self.mass):
+        terms = {}
+        for name, operator in (("K", self.stiffness), ("M", self.mass)):
+            with suppress(NotSeparable):  # each assembly is then checked instead
+                terms[name] = operator.admissible_shares(self.inputs, xi).all_terms
+
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
             try:
-                operator.admissible_shares(self.inputs, xi)
-            except NotSeparable:
-                continue  # each assembly is then checked instead
-        return Decomposition("no enclosure is known for a dynamic response", offers_reduction=False)
+                equations = self._reduced_equations(partial(self._separated, terms), tolerance)
+            except NotSeparable as error:
+                raise NotReducible(f"a form does not split into cell terms: {error}") from None
+            return GalerkinModel(equations, self.inputs, xi, tolerance)
+
+        return Decomposition("no enclosure is known for a dynamic response", False, reduction)
+
+    def _reduced_equations(
+        self, forms: Callable[[], DynamicForms], tolerance: float
+    ) -> ReducedEquations:
+        raise NotReducible("there is none for this kind of problem")
+
+    def _separated(self, known: dict[str, list[Term]]) -> DynamicForms:
+        """All the forms in terms, given those that are `known`."""
+        unknowns, inputs = self.unknowns, self.inputs
+        operators = {"K": self.stiffness, "M": self.mass}
+        if self.damping and not self.rayleigh:
+            operators["C"] = self.damping
+        for operator in operators.values():
+            operator.assemble()
+            if not operator.is_symmetric():
+                raise NotReducible(f"the {operator.label} is not symmetric")
+        if not all(output.linear and not output.offset_parameters for output in self._measures):
+            raise NotReducible("an output is not linear in the solution")
+        outputs = [Load(output.slope, unknowns) for output in self._measures]
+        terms = {name: known.get(name) or x.terms(inputs) for name, x in operators.items()}
+        for kind, forms in (("load", self.loads), ("output", outputs)):
+            terms |= {f"{kind} {k}": form.terms(inputs) for k, form in enumerate(forms)}
+        kept = self.u.x.array.copy()
+        self.u.x.array[:] = 0
+        offsets = np.array([output.value() for output in self._measures])
+        self.u.x.array[:] = kept
+        rayleigh = self.rayleigh or (0.0, 0.0)
+        return DynamicForms(
+            inputs, self.options, operators, rayleigh, self.loads, outputs, offsets, terms
+        )

@@ -1,6 +1,6 @@
 """The steady response to a harmonic load."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from .._memory import require_memory
 from .._typing import Array
 from ..interfaces import Gradient, Traits
+from ..reduction.dynamic import DynamicForms
+from ..reduction.engine import ReducedEquations
+from ..reduction.harmonic import HarmonicEquations
 from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
 
@@ -70,6 +73,18 @@ class HarmonicProblem(SpectralProblem):
 
     def traits(self, name: str) -> Traits:
         return Traits(multimodal=True)  # a resonance may pass the frequency
+
+    def _reduced_equations(
+        self, forms: Callable[[], DynamicForms], tolerance: float
+    ) -> ReducedEquations:
+        return HarmonicEquations(forms(), self._omegas, self._some_states, tolerance)
+
+    def _some_states(self) -> Array:
+        omegas = self._omegas[:: len(self._omegas) // 8 + 1]
+        found = np.hstack(
+            list(self.responses(omegas, np.hstack([self.forces, self.output_vectors])))
+        )
+        return self._modes @ np.hstack([found.real, found.imag])
 
     def _telling_frequency(self) -> float:
         return float(self._omegas[-1])

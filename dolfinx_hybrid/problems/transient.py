@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from mpi4py import MPI
@@ -23,11 +24,14 @@ from .._smooth_max import helpful
 from .._typing import Array
 from ..assembly.identity import of_values, rounded
 from ..forms.separation import parameters_in
-from ..interfaces import Branches, Caution, Gradient, Traits, combined
+from ..interfaces import Branches, Caution, Gradient, NotReducible, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
 from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, note_solution, origin_of
+from ..reduction.dynamic import DynamicForms
+from ..reduction.engine import ReducedEquations
+from ..reduction.transient import Schedule, TransientEquations
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
 from ._finite_element import solving
@@ -90,6 +94,8 @@ class TransientProblem(DynamicProblem):
             raise ValueError("The matrices must not depend on the time. Use a FunctionProblem.")
         self._factors = [factor for _, factor in pairs]
         self._stepper = Stepper(duration / steps, spectral_radius, self.options)
+        self._radius = spectral_radius
+        self._from_rest = displacement is None and velocity is None
         self._read(outputs)
         self._initial = [self._interpolator(given) for given in (displacement, velocity)]
         starts = [x for x in (displacement, velocity) if isinstance(x, ufl.core.expr.Expr)]
@@ -369,6 +375,24 @@ class TransientProblem(DynamicProblem):
         self._left_state = self.u.x.array.copy()  # or it would pass for a new initial state
         self._states = []
         super().recover()
+
+    def _reduced_equations(
+        self, forms: Callable[[], DynamicForms], tolerance: float
+    ) -> ReducedEquations:
+        if not self._from_rest or not self.loads:
+            raise NotReducible("the motion does not start from rest")
+        if any(map(self._holds_time, [*self.forms, *(x.form for x in self._watched)])):
+            raise NotReducible("a form holds the time. Give loads as pairs of a form and a factor")
+        schedule = Schedule(
+            self.times, self._radius, self._tabulated(), list(self._sources.values())
+        )
+        self._at(0.0)
+        return TransientEquations(forms(), schedule, self._some_states, tolerance)
+
+    def _some_states(self) -> Array:
+        stride = len(self.times) // 16 + 1
+        with self._using_u():
+            return np.column_stack([d for d, _ in islice(self._motion(), stride, None, stride)])
 
     def solution(self, name: str) -> Any:
         return self.u

@@ -117,10 +117,11 @@ class LinearEquations(ReducedEquations):
 
     def _solved(self, matrices: Array, loads: Array, size: int) -> Array:
         def work(own: slice) -> Array:
+            A, b = matrices[own, :size, :size], loads[own, :size, None]
             try:
-                return np.linalg.solve(matrices[own, :size, :size], loads[own, :size, None])[..., 0]
-            except np.linalg.LinAlgError:
-                raise NotReducible("a reduced matrix is singular") from None
+                return np.linalg.solve(A, b)[..., 0]
+            except np.linalg.LinAlgError:  # as for a saddle point, until the basis has grown
+                return (np.linalg.pinv(A) @ b)[..., 0]
 
         return shared_out(self._comm, len(matrices), work)
 

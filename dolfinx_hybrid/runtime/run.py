@@ -182,12 +182,8 @@ class Run:
             start = time.perf_counter()
             found, failed = job.done(rows[self.team.group :: groups], self.unsolved.widens)
             seconds = self.problem.inputs.comm.bcast(time.perf_counter() - start)
-            first = {row: failed[row] for row in sorted(failed)[:1]}
-            return (
-                found,
-                first if groups == 1 else {k: portable(x) for k, x in first.items()},
-                seconds,
-            )
+            send = portable if groups > 1 else lambda error: error
+            return found, {row: send(failed[row]) for row in sorted(failed)[:1]}, seconds
 
         one_by_one = job.batch > 1 and job.solved and not job.solved.model.vectorized
         paced = groups > 1 or self.resumable or one_by_one

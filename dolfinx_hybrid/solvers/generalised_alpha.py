@@ -5,6 +5,7 @@ the inertia force p. So it needs no initial acceleration, and unknowns may have 
 spectral radius of 1 it is Newmark's average acceleration.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -17,48 +18,27 @@ from .linear import LinearSolver
 from .options import Options
 
 
-class Stepper:
-    """Steps this rank's free rows, with one factorisation for each `update`. Collective."""
+class GeneralisedAlpha(ABC):
+    """The steps, on arrays that a subclass knows how to multiply and solve for."""
 
-    def __init__(self, step: float, radius: float, options: Options):
-        self.h, self._options = step, options
+    def __init__(self, step: float, radius: float):
+        self.h = step
         self.am, self.af = (3 - radius) / (2 + 2 * radius), 1 / (1 + radius)
         self.gamma = 0.5 + self.am - self.af
         self._kappa = step * self.gamma * self.af / self.am
-        self._solver: Any = None
 
-    def update(self, K: Any, C: Any, M: Any) -> None:
-        """Use these matrices. C may be None."""
-        self._matrices = {"K": K, "C": C, "M": M}
-        A = K.copy()
-        A.scale(self.af * self._kappa)
-        A.axpy(self.am / (self.gamma * self.h), M)
-        if C is not None:
-            A.axpy(self.af, C)
-        if self._solver is None:
-            self._solver = LinearSolver(A, self._options, "lu")
-            self._x, self._y = A.createVecs()
-        else:
-            A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            A.destroy()
+    @property
+    def weights(self) -> dict[str, float]:
+        """Those of "K", "C" and "M" in the matrix of a step."""
+        return {"K": self.af * self._kappa, "C": self.af, "M": self.am / (self.gamma * self.h)}
 
-    def recover(self) -> None:
-        """Drop a solver that an interrupt may have left half set up."""
-        self._solver = None
-
-    def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
-        self._x.array = x
-        operation(self._x, self._y)
-        return self._y.array_r.real.copy()
-
+    @abstractmethod
     def times(self, name: str, x: Array, transpose: bool = False) -> Array:
         """One of the matrices "K", "C" and "M" times a vector."""
-        if (matrix := self._matrices[name]) is None:
-            return np.zeros_like(x)
-        return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
 
+    @abstractmethod
     def _solve(self, x: Array, transpose: bool = False) -> Array:
-        return self._apply(partial(self._solver.apply, transpose=transpose), x)
+        """Solve with the matrix of a step."""
 
     def forward(
         self, d: Array, v: Array, load: Callable[[int], Array], steps: int
@@ -102,3 +82,44 @@ class Stepper:
             P = (1 - 1 / gamma) * P - (1 - am / gamma) * z
         visit(-1, P, np.zeros_like(P))
         return D - self.times("K", P, True), V + E - self.times("C", P, True)
+
+
+class Stepper(GeneralisedAlpha):
+    """Steps this rank's free rows, with one factorisation for each `update`. Collective."""
+
+    def __init__(self, step: float, radius: float, options: Options):
+        super().__init__(step, radius)
+        self._options = options
+        self._solver: Any = None
+
+    def update(self, K: Any, C: Any, M: Any) -> None:
+        """Use these matrices. C may be None."""
+        self._matrices = {"K": K, "C": C, "M": M}
+        A = K.copy()
+        A.scale(self.weights["K"])
+        A.axpy(self.weights["M"], M)
+        if C is not None:
+            A.axpy(self.weights["C"], C)
+        if self._solver is None:
+            self._solver = LinearSolver(A, self._options, "lu")
+            self._x, self._y = A.createVecs()
+        else:
+            A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            A.destroy()
+
+    def recover(self) -> None:
+        """Drop a solver that an interrupt may have left half set up."""
+        self._solver = None
+
+    def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
+        self._x.array = x
+        operation(self._x, self._y)
+        return self._y.array_r.real.copy()
+
+    def times(self, name: str, x: Array, transpose: bool = False) -> Array:
+        if (matrix := self._matrices[name]) is None:
+            return np.zeros_like(x)
+        return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
+
+    def _solve(self, x: Array, transpose: bool = False) -> Array:
+        return self._apply(partial(self._solver.apply, transpose=transpose), x)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def deferred(
         return dict(searched[name].covariance) | {name: found[name].covariance[name]}
 
     return {
-        name: replace(x, covariance=Deferred(list(found), lambda name=name: covariances(name)))  # type: ignore[misc]
+        name: replace(x, covariance=Deferred(list(found), partial(covariances, name)))
         for name, x in found.items()
     }
 
