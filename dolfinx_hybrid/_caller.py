@@ -93,10 +93,10 @@ def _use_at(code: CodeType, offset: int) -> Literal["shown", "written", "kept"]:
         elif operation in ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR"):
             return "written" if first == start else "kept"
         elif (
-            (operation.startswith("STORE_") and name.startswith("@"))
+            (operation.startswith("STORE_") and name.startswith("@"))  # a rewritten `assert`
             or operation.startswith(("FORMAT_", "COMPARE_OP"))
             or (operation in ("LOAD_ATTR", "LOAD_METHOD") and name in _SHOWING)
-        ):  # in a rewritten `assert`
+        ):
             return "shown"
     return "kept"
 

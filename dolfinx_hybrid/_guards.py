@@ -83,7 +83,7 @@ def pass_on_interrupt(error: BaseException | None) -> None:
     while error is not None:
         if isinstance(error, KeyboardInterrupt | SystemExit):
             raise error from None
-        # An interrupt that the caller is handling is the context of every error.
+        # Not `__context__`: an interrupt that the caller is handling is that of every error.
         error = error.__cause__
 
 

@@ -93,8 +93,7 @@ def _sobol(
         own[:, inputs.random_columns(p)] = B[:, inputs.random_columns(p)]
     values = evaluator.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
     solved = np.isfinite(values).all(axis=(0, 2))
-    if not solved.any():
-        raise ValueError(f"No sample could be solved. {evaluator.run.unsolved.cause}")
+    evaluator.run.unsolved.require_any(solved)
     values = values[:, solved]
     variance, largest = values[:2].var(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
     variance[variance <= (1e-12 * largest) ** 2] = np.inf  # nothing drives a certain output
@@ -124,8 +123,7 @@ def _pinching(
         )
         found.append(finder.over(model, evaluator.admitted(xi), evaluator.run, label).values)
     solved = np.isfinite(found).all(axis=(0, 1, 3))
-    if not solved.any():
-        raise ValueError(f"No sample could be solved. {evaluator.run.unsolved.cause}")
+    evaluator.run.unsolved.require_any(solved)
     values = np.array(found)[:, :, solved]
     width, *pinched = np.ptp(values, axis=1).mean(axis=1)
     wide = width > 1e-10 * np.abs(values[0]).max(axis=(0, 1))

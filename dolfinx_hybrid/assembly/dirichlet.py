@@ -9,6 +9,7 @@ from .._compat import core
 from .._real import real_part
 from .._typing import Array
 from ..interfaces import Gradient
+from ..parameters.base import restoring
 from ..parameters.escapes import variable_of
 from ..parameters.inputs import Inputs
 
@@ -40,17 +41,15 @@ class DirichletLifting:
 
     def shapes(self) -> Array:
         """The certain part, and then the derivative by each entry, as columns. Collective."""
-        kept = [p.present() for p in self.parameters]
-        for p in self.parameters:
-            p.assign(np.zeros(p.entries))
-        columns = [self.values()]
-        for p in self.parameters:
-            for unit in np.eye(p.entries):
-                p.assign(unit)
-                columns.append(self.values() - columns[0])
-            p.assign(np.zeros(p.entries))
-        for p, value in zip(self.parameters, kept, strict=True):
-            p.assign(value)
+        with restoring(self.parameters):
+            for p in self.parameters:
+                p.assign(np.zeros(p.entries))
+            columns = [self.values()]
+            for p in self.parameters:
+                for unit in np.eye(p.entries):
+                    p.assign(unit)
+                    columns.append(self.values() - columns[0])
+                p.assign(np.zeros(p.entries))
         return np.column_stack(columns)
 
     def factors(self, inputs: Inputs, xi: Array, t: Array) -> Array:

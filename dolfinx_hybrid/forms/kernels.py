@@ -43,48 +43,41 @@ def element_tensors(
     if needs_facet_permutations(form) or space.element.needs_dof_transformations:
         mesh.topology.create_entity_permutations()
     constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
-    for kind in fem.IntegralType:
-        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
-        for number in range(end - first if kind.name in kinds else 0):
-            if tags and ufcx.form_integral_ids[first + number] not in tags:
-                continue
-            function = ufcx.form_integrals[first + number].tabulate_tensor_float64
-            kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
-            cells, places = _entities(compiled, kind, number)
-            turns = np.zeros(cells.shape, np.uint8)
-            if needs_facet_permutations(form) and "facet" in kind.name and len(cells):
-                count = facets_per_cell(mesh)
-                turns = mesh.topology.get_facet_permutations().reshape(-1, count)[cells, places]
-            shape = (cells.shape[1] * space.element.space_dimension,) * form.rank
-            for part in chunks(len(cells), int(np.prod(shape))):
-                tensors = np.zeros((part.stop - part.start, *shape))
-                nodes = mesh.geometry.x[cell_nodes(mesh)[cells[part]]]
-                data = coefficients[kind, number].reshape(len(cells), -1)[part]
-                rows = [np.ascontiguousarray(a) for a in (data, nodes, places[part], turns[part])]
-                out, w, *geometry = map(_addresses, (tensors, *rows))
-                c, unused = itertools.repeat(constants.ctypes.data), itertools.repeat(None)
-                deque(map(kernel, out, w, c, *geometry, unused), maxlen=0)
-                yield cells[part], places[part], _transformed(tensors, space, cells[part])
+    for kind, number, tag in _listed(compiled):
+        if kind.name not in kinds or (tags and tag not in tags):
+            continue
+        first = ufcx.form_integral_offsets[kind.value]
+        function = ufcx.form_integrals[first + number].tabulate_tensor_float64
+        kernel = _Kernel(int(form.module.ffi.cast("uintptr_t", function)))
+        cells, places = _entities(compiled, kind, number)
+        turns = np.zeros(cells.shape, np.uint8)
+        if needs_facet_permutations(form) and "facet" in kind.name and len(cells):
+            count = facets_per_cell(mesh)
+            turns = mesh.topology.get_facet_permutations().reshape(-1, count)[cells, places]
+        shape = (cells.shape[1] * space.element.space_dimension,) * form.rank
+        for part in chunks(len(cells), int(np.prod(shape))):
+            tensors = np.zeros((part.stop - part.start, *shape))
+            nodes = mesh.geometry.x[cell_nodes(mesh)[cells[part]]]
+            data = coefficients[kind, number].reshape(len(cells), -1)[part]
+            rows = [np.ascontiguousarray(a) for a in (data, nodes, places[part], turns[part])]
+            out, w, *geometry = map(_addresses, (tensors, *rows))
+            c, unused = itertools.repeat(constants.ctypes.data), itertools.repeat(None)
+            deque(map(kernel, out, w, c, *geometry, unused), maxlen=0)
+            yield cells[part], places[part], _transformed(tensors, space, cells[part])
 
 
 def integration_cells(compiled: Compiled) -> Array:
     """This rank's cells that a compiled form is integrated over, or next to."""
-    offsets, found = compiled.current().ufcx_form.form_integral_offsets, [np.zeros(0, np.int32)]
-    for kind in fem.IntegralType:
-        for number in range(offsets[kind.value + 1] - offsets[kind.value]):
-            found.append(_entities(compiled, kind, number)[0].ravel())
-    return np.unique(np.concatenate(found))
+    found = [_entities(compiled, kind, number)[0].ravel() for kind, number, _ in _listed(compiled)]
+    return np.unique(np.concatenate([np.zeros(0, np.int32), *found]))
 
 
 def tagged_entities(compiled: Compiled) -> Iterator[tuple[str, int, Array, Array]]:
     """For each integral over a tag: its type, the tag, and a cell and a place for each entity."""
-    ufcx = compiled.current().ufcx_form
-    for kind in fem.IntegralType:
-        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
-        for number in range(end - first):
-            if (tag := ufcx.form_integral_ids[first + number]) >= 0:
-                cells, places = _entities(compiled, kind, number)
-                yield kind.name, tag, cells[:, 0], places[:, 0]
+    for kind, number, tag in _listed(compiled):
+        if tag >= 0:
+            cells, places = _entities(compiled, kind, number)
+            yield kind.name, tag, cells[:, 0], places[:, 0]
 
 
 def cell_values(space: Any, local: Array) -> Array:
@@ -97,6 +90,15 @@ def cell_values(space: Any, local: Array) -> Array:
             turns = _transformations(space, orientation[part])
             values[part] = np.einsum("eji,ej->ei", turns, values[part])
     return values
+
+
+def _listed(compiled: Compiled) -> Iterator[tuple[fem.IntegralType, int, int]]:
+    """Each integral's type, its number among those of that type, and its tag, or −1."""
+    ufcx = compiled.current().ufcx_form
+    for kind in fem.IntegralType:
+        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        for number in range(end - first):
+            yield kind, number, ufcx.form_integral_ids[first + number]
 
 
 def _entities(compiled: Compiled, kind: Any, number: int) -> tuple[Array, Array]:

@@ -2,6 +2,8 @@
 
 import itertools
 import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -125,6 +127,18 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
 
     def _nominal_entries(self) -> Array:
         return self.values(None, np.full((1, self.interval_size), 0.5))[0]
+
+
+@contextmanager
+def restoring(parameters: Iterable[Parameter]) -> Iterator[None]:
+    """Leave the parameters as the block found them."""
+    kept = [(p, p.present(), p.chosen) for p in parameters]
+    try:
+        yield
+    finally:
+        for p, values, chosen in kept:
+            p.assign(values)
+            p.chosen = chosen
 
 
 def between(lower: Any, upper: Any, t: Any) -> Array:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._typing import Array
-from .base import ON_MESHES, Parameter
+from .base import ON_MESHES, Parameter, restoring
 
 _REPEATS = 1e-5  # a solver that starts from its last solution repeats itself to this share
 
@@ -26,17 +26,12 @@ def hidden_influences(
     """
 
     def changed(moved: Sequence[Parameter]) -> list[str]:
-        kept = [(p, p.present()) for p in moved]
-        try:
+        with restoring(moved):
             for p in moved:
                 p.chosen = True
                 xi, t = np.full((1, p.random_size), 0.3), np.full((1, p.interval_size), 0.7)
                 p.assign(p.values(xi, t)[0])
             differs = np.abs(again() - first) > _REPEATS * sizes + 1e-12 * sizes.max()
-        finally:
-            for p, own in kept:
-                p.assign(own)
-                p.chosen = False
         return list(compress(names, comm.bcast(differs)))
 
     others = sorted((p for p in ON_MESHES.values() if not p.chosen), key=lambda p: -p.number)

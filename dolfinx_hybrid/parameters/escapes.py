@@ -105,7 +105,7 @@ def note_reading(p: Parameter) -> None:
 
 def inherited(p: Parameter, *given: Any) -> frozenset[Escape]:
     """The escapes into a parameter that is being made from these arguments."""
-    found = set(_traced(given, PARAMETER).escapes)
+    found = set(_traced(data_in(given), PARAMETER).escapes)
     for reading in readings_on(p.mesh).values():
         if reading.suspects is None and reading.escape.line == user_line():
             reading.suspects = set()
@@ -139,11 +139,7 @@ def variable_of(value: Any) -> Parameter | None:
     return found if isinstance(found, fem.Constant) else None
 
 
-def _traced(items: Any, how: str, skipped: Any = ()) -> Origin:
-    return _traced_data(data_in(items), how, skipped)
-
-
-def _traced_data(data: list[Any], how: str, skipped: Any = ()) -> Origin:
+def _traced(data: list[Any], how: str, skipped: Any = ()) -> Origin:
     escapes: set[Escape] = set()
     functions: set[int] = set()
     for x in data:
@@ -234,7 +230,7 @@ def note_numbers(numbers: Iterable[float], escapes: frozenset[Escape]) -> None:
 
 def note_outputs(outputs: Iterable[float], parameters: Iterable[Parameter]) -> None:
     """The same for what the user has got from a solve."""
-    note_numbers(outputs, _traced_data(list(parameters), SOLVE).escapes)
+    note_numbers(outputs, _traced(list(parameters), SOLVE).escapes)
 
 
 def escapes_into(numbers: Array) -> set[Escape]:
@@ -242,10 +238,10 @@ def escapes_into(numbers: Array) -> set[Escape]:
     return {x for number in np.abs(numbers[:16]).tolist() for x in _TELLTALES.get(number, ())}
 
 
-def note_solution(solutions: Any, given: Any) -> None:
-    """Note that one Function, or a list of them, was solved for from these forms and data."""
+def note_solution(solutions: Any, data: list[Any]) -> None:
+    """Note that one Function, or a list of them, was solved for from the `data_in` some forms."""
     solutions = solutions if isinstance(solutions, list | tuple) else [solutions]
-    escapes = _traced(given, SOLVE, solutions).escapes
+    escapes = _traced(data, SOLVE, solutions).escapes
     for function in solutions:
         _stamp(function, Origin(escapes))
 
@@ -256,7 +252,7 @@ def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
     def interpolate(self: fem.Function, *args: Any, **kwargs: Any) -> Any:
         _, source, *cells = signature.bind(self, *args, **kwargs).arguments.values()
         in_part = any(x is not None for x in cells)
-        origin = _traced(source, FUNCTION)
+        origin = _traced(data_in(source), FUNCTION)
         if in_part and not isinstance(self, Parameter):
             origin = replace(origin, escapes=origin.escapes | origin_of(self).escapes)
         found = method(self, *args, **kwargs)
@@ -272,7 +268,7 @@ def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
 def _copying(method: Callable[..., Any]) -> Callable[..., Any]:
     def copy(self: fem.Function) -> fem.Function:
         found = method(self)
-        _stamp(found, Origin(_traced(self, FUNCTION).escapes))
+        _stamp(found, Origin(_traced(data_in(self), FUNCTION).escapes))
         return found
 
     return copy
@@ -299,7 +295,7 @@ def _integrating(function: Callable[..., Any]) -> Callable[..., Any]:
         found = function(form, *args, **kwargs)
         if not called_by_library():
             held = [_PARAMETERS.get(id(x), x) for x in core(form).coefficients]
-            note_numbers([np.real(found)], _traced_data(held, NUMBER).escapes)
+            note_numbers([np.real(found)], _traced(held, NUMBER).escapes)
         return found
 
     return assemble
@@ -308,7 +304,7 @@ def _integrating(function: Callable[..., Any]) -> Callable[..., Any]:
 def _solving(method: Callable[..., Any]) -> Callable[..., Any]:
     def solve(self: Any, *args: Any, **kwargs: Any) -> Any:
         found = method(self, *args, **kwargs)
-        note_solution(self.u, getattr(self, "_hybrid_given", []))
+        note_solution(self.u, data_in(getattr(self, "_hybrid_given", [])))
         return found
 
     return solve

@@ -34,6 +34,7 @@ def _of(p: Parameter, t: Array) -> Array:
     if p.cells is None:
         return np.vstack([listing(nominal), np.nan_to_num(np.c_[moves, sizes])])
     own = slice(p.cells.owned)
-    parts = [summary(p.comm, x[own], p.cells.noise()[own]) for x in (nominal, moves, sizes)]
+    noise = p.cells.noise()[own]
+    parts = [summary(p.comm, x[own], noise) for x in (nominal, moves, sizes)]
     parts[1][:, 1] = parts[2][:, 1]
     return np.vstack(parts)

@@ -17,7 +17,7 @@ from ..assembly.operators import columnwise, inputs_of, space_of
 from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
-from ..parameters.escapes import note_solution
+from ..parameters.escapes import data_in, note_solution
 from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._blocks import Blocks
@@ -57,6 +57,7 @@ class StationaryProblem(FiniteElementProblem):
         self.options = Options("dh_static_", petsc_options)
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
+        self._data = data_in(self._given)
         self._solutions = [u, *(self.blocks.functions if self.blocks else [])]
         measured = [output.form for output in self.outputs.values()]
         self.review = Review(u.function_space.mesh, [*self._given, *measured], self._solutions)
@@ -91,7 +92,7 @@ class StationaryProblem(FiniteElementProblem):
         self.u.x.array[:] = self._last = self._solution()
         if self.blocks:
             self.blocks.share_out()
-        note_solution(self._solutions, self._given)
+        note_solution(self._solutions, self._data)
         self.solves += 1
         self.options.warn_of_unused()
         values = {name: output.value() for name, output in self.outputs.items()}

@@ -13,7 +13,7 @@ from .._guards import pass_on_interrupt, users_code
 from .._identity import Identity, listing
 from .._typing import Array
 from ..interfaces import Caution, Problem, blaming
-from ..parameters.base import Parameter
+from ..parameters.base import Parameter, restoring
 from ..parameters.bystanders import hidden_influences
 from ..parameters.meshless import parameter_of
 
@@ -64,15 +64,12 @@ class FunctionProblem(Problem):
             if not isinstance(error.__cause__ or error, ArithmeticError | ValueError):
                 raise
             # The means may be a singular point, as of sin(x)/x, that no sample meets.
-            kept = [(p, p.present()) for p in self.inputs.parameters]
-            self.inputs.set(*self.inputs.probe())
-            try:
-                return tuple(self.solve())
-            except (ValueError, RuntimeError):
-                raise error from error.__cause__
-            finally:
-                for p, values in kept:
-                    p.assign(values)
+            with restoring(self.inputs.parameters):
+                self.inputs.set(*self.inputs.probe())
+                try:
+                    return tuple(self.solve())
+                except (ValueError, RuntimeError):
+                    raise error from error.__cause__
 
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""

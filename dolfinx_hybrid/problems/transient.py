@@ -28,7 +28,7 @@ from ..interfaces import Branches, Caution, Gradient, NotReducible, Traits, comb
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
 from ..outputs.parts import holds_values_of
-from ..parameters.escapes import Origin, note_solution, origin_of
+from ..parameters.escapes import Origin, data_in, note_solution, origin_of
 from ..reduction.dynamic import DynamicForms
 from ..reduction.engine import ReducedEquations
 from ..reduction.transient import Schedule, TransientEquations
@@ -96,22 +96,23 @@ class TransientProblem(DynamicProblem):
         self._stepper = Stepper(duration / steps, spectral_radius, self.options)
         self._radius = spectral_radius
         self._from_rest = displacement is None and velocity is None
-        self._read(outputs)
+        measures = self._read(outputs)
         self._initial = [self._interpolator(given) for given in (displacement, velocity)]
         starts = [x for x in (displacement, velocity) if isinstance(x, ufl.core.expr.Expr)]
         self._starting = parameters_in(*starts)
         if any(p.cells is not None for p in self._starting):
             raise ValueError("An initial condition may hold uncertain variables, but no field.")
-        self._watch(self._watched, *starts)
+        self._watch(measures, *starts)
         self._starts = starts
+        self._data = data_in([*self.forms, *starts])
         self._given_state = self._left_state = u.x.array.copy()
         self._given_origin = origin_of(u)
         self._states: list[tuple[Array, Array]] = []
         self._warned = False
 
-    def _read(self, outputs: Mapping[str, OverTime]) -> None:
-        """Give each name the number of its series, and the signs of its peak or its time."""
-        self._watched: list[Output] = []
+    def _read(self, outputs: Mapping[str, OverTime]) -> list[Output]:
+        """The series. Each name gets the number of one, and the signs of its peak or its time."""
+        measures = []
         self._sources: dict[str, tuple[int, Any]] = {}
         end = self.times[-1]
         for k, (name, given) in enumerate(outputs.items()):
@@ -123,11 +124,12 @@ class TransientProblem(DynamicProblem):
                 raise ValueError(
                     f"Output {name!r}: the time {given.time:g} is outside 0 to {end:g}."
                 )
-            self._watched.append(output_of(given.output, self.u, f"Output {name!r}"))
+            measures.append(output_of(given.output, self.u, f"Output {name!r}"))
             spaced = end * np.arange(1, given.points + 1) / max(given.points, 1)
             own = {f"{name}@{t:.6g}": (k, t) for t in spaced}
             self._sources |= own or {name: (k, given.signs or given.time)}
         self.names = tuple(self._sources)
+        return measures
 
     def _holds_time(self, form: Any) -> bool:
         return any(constant is self._time for constant in form.constants())
@@ -246,7 +248,7 @@ class TransientProblem(DynamicProblem):
         with self._using_u():
             self.series = self._stepped()
         self._states = []
-        note_solution(self.u, [*self.forms, *self._starts])
+        note_solution(self.u, self._data)
         if not np.isfinite(self.series).all():
             raise ValueError(
                 "The motion is NaN or infinite. Check the load's factors and the data."
@@ -262,17 +264,18 @@ class TransientProblem(DynamicProblem):
             self.damping and self.damping.assemble(),
             self.mass.assemble(),
         )
-        unknowns, series = self.unknowns, np.zeros((len(self._watched), len(self.times)))
+        unknowns, series = self.unknowns, np.zeros((len(self._measures), len(self.times)))
         # A linear output needs no assembly in each step.
-        slow = [k for k, x in enumerate(self._watched) if not x.linear or self._holds_time(x.form)]
+        slow = [k for k, x in enumerate(self._measures) if not x.linear or self._holds_time(x.form)]
         rows, self.u.x.array[:] = np.zeros((len(series), len(unknowns.free))), 0
         for k in (k for k in range(len(series)) if k not in slow):
-            rows[k], series[k] = unknowns.restrict(self._watched[k].load()), self._watched[k].part()
+            rows[k] = unknowns.restrict(self._measures[k].load())
+            series[k] = self._measures[k].part()
         for n, (d, _) in enumerate(self._motion()):
             series[:, n] += rows @ d
             for k in slow:
                 self._at(self.times[n], d)
-                series[k, n] = self._watched[k].part()
+                series[k, n] = self._measures[k].part()
         self._at(0.0, d)
         return total(unknowns.comm, series)
 
@@ -292,7 +295,7 @@ class TransientProblem(DynamicProblem):
         k, how = self._sources[name]
         crests = Branches(partial(self._crests, name), partial(self._crest_gradient, name))
         return Traits(
-            crests if isinstance(how, tuple) else None, levels_off=self._watched[k].levels_off
+            crests if isinstance(how, tuple) else None, levels_off=self._measures[k].levels_off
         )
 
     def _crests(self, name: str) -> Array:
@@ -321,7 +324,7 @@ class TransientProblem(DynamicProblem):
 
     def _gradient(self, k: int, weights: Array, parameters: Sequence[Any]) -> Gradient:
         """That of a weighted sum of a series, by one sweep back in time."""
-        stepper, output = self._stepper, self._watched[k]
+        stepper, output = self._stepper, self._measures[k]
         found: Gradient = {}
 
         def add(*parts: tuple[float, Gradient]) -> None:
@@ -381,7 +384,7 @@ class TransientProblem(DynamicProblem):
     ) -> ReducedEquations:
         if not self._from_rest or not self.loads:
             raise NotReducible("the motion does not start from rest")
-        if any(map(self._holds_time, [*self.forms, *(x.form for x in self._watched)])):
+        if any(map(self._holds_time, [*self.forms, *(x.form for x in self._measures)])):
             raise NotReducible("a form holds the time. Give loads as pairs of a form and a factor")
         schedule = Schedule(
             self.times, self._radius, self._tabulated(), list(self._sources.values())

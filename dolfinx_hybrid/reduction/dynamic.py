@@ -6,7 +6,7 @@ the nominal factorisation turns those into the vectors that it lacks.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,14 +78,18 @@ class DynamicEquations(ReducedEquations):
 
     Args:
         shift: The σ that makes K + σM positive.
+        states: Gives some states of the full model's last solve, as real columns.
     """
 
     residuals = 4
     affordable = 24
 
-    def __init__(self, full: DynamicForms, shift: float, tolerance: float):
+    def __init__(
+        self, full: DynamicForms, shift: float, states: Callable[[], Array], tolerance: float
+    ):
         self._full = full
         self._shift = shift
+        self._states = states
         self._tolerance = tolerance
         self._comm = full.inputs.comm
         self._loads = [f"load {k}" for k in range(len(full.loads))]
@@ -109,6 +113,9 @@ class DynamicEquations(ReducedEquations):
     @abstractmethod
     def _floor(self, modes: Modes) -> Array:
         """For the nominal model, the sizes against which the errors of small outputs are judged."""
+
+    def snapshots(self) -> Array:
+        return self._states()
 
     def start(self) -> tuple[PETSc.Mat, Array]:
         full, unknowns = self._full, self.unknowns

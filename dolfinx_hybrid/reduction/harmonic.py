@@ -9,21 +9,13 @@ from .dynamic import DynamicEquations, DynamicForms, Modes, Slopes
 
 
 class HarmonicEquations(DynamicEquations):
-    """The amplitudes of each output at some ω.
-
-    Args:
-        states: Gives the responses of the full model's last solve, as real columns.
-    """
+    """The amplitudes of each output at some ω."""
 
     def __init__(
         self, full: DynamicForms, omegas: Array, states: Callable[[], Array], tolerance: float
     ):
-        super().__init__(full, 0.0, tolerance)
+        super().__init__(full, 0.0, states, tolerance)
         self._omegas = omegas
-        self._states = states
-
-    def snapshots(self) -> Array:
-        return self._states()
 
     def _response(self, modes: Modes, omega: float, vectors: Array) -> Array:
         """Each sample's to its columns of `vectors`."""

@@ -53,21 +53,13 @@ def _product(matrices: Array, x: Array) -> Array:
 
 
 class TransientEquations(DynamicEquations):
-    """A motion from rest.
-
-    Args:
-        states: Gives some displacements of the full model's last motion, as columns.
-    """
+    """A motion from rest."""
 
     def __init__(
         self, full: DynamicForms, schedule: Schedule, states: Callable[[], Array], tolerance: float
     ):
-        super().__init__(full, schedule.times[-1] ** -2, tolerance)
+        super().__init__(full, schedule.times[-1] ** -2, states, tolerance)
         self._schedule = schedule
-        self._states = states
-
-    def snapshots(self) -> Array:
-        return self._states()
 
     def _steps(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
         schedule, rest = self._schedule, np.zeros(modes.shapes.shape[:2])

@@ -14,7 +14,7 @@ from .._typing import Array
 from ..interfaces import Caution
 from ..results.files import package_versions
 from .journal import Journal
-from .probes import at_probe, tried, unlike
+from .probes import fingerprinted, tried, unlike
 from .run import Run, T
 
 FORMAT = "dolfinx_hybrid checkpoint"
@@ -64,7 +64,7 @@ def take_up(journal: Journal, run: Run, settings: dict[str, str], identity: Iden
         values = agreed(partial(tried, problem))
         part = agreed(partial(unlike, problem, values, np.array(old["probe"], dtype=float)))
     if not part and "fingerprint" in old:
-        sums = np.array(agreed(partial(at_probe, problem, problem.fingerprint)), dtype=float)
+        sums = agreed(partial(fingerprinted, problem))
         same = np.shape(sums) == np.shape(old["fingerprint"])
         part = None if same and np.allclose(old["fingerprint"], sums, 1e-6, 0) else "its matrices"
     if part:

@@ -88,6 +88,11 @@ class Unsolved:
             raise error
         self.cause = self.cause or str(error)
 
+    def require_any(self, solved: Array) -> None:
+        """Refuse to go on if a mask of the solved samples shows none."""
+        if not solved.any():
+            raise ValueError(f"No sample could be solved. {self.cause}")
+
     def note(self, count: int) -> str | None:
         """The note for so many samples."""
         if not count:

@@ -1,8 +1,5 @@
 """Solves at a fixed point, which tell models apart and check a problem of the user's own."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from .._guards import pass_on_interrupt
@@ -10,16 +7,14 @@ from .._typing import Array
 from ..interfaces import Caution, Problem
 from ..parameters.bystanders import hidden_influences
 
-T = TypeVar("T")
-
 _STEP = 1e-4
 _JITTER = 1e-9
 
 
-def at_probe(problem: Problem, measure: Callable[[], T]) -> T:
-    """Measure something at the point of `Inputs.probe`."""
+def fingerprinted(problem: Problem) -> Array:
+    """The problem's fingerprint at the point of `Inputs.probe`."""
     problem.inputs.set(*problem.inputs.probe())
-    return measure()
+    return np.array(problem.fingerprint(), dtype=float)
 
 
 def probed(problem: Problem, stretch: float = 1.0, shift: float = 0.0) -> Array:

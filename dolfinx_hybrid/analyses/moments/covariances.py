@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._caller import warn
 from ...interfaces import Problem
+from ...parameters.base import restoring
 from ...results.interval import Interval
 from ...results.moments import Deferred, Moment, Moments
 
@@ -32,13 +33,8 @@ def deferred(
 def _searched(
     problem: Problem, found: dict[str, Moment], in_full: Callable[[], Moments]
 ) -> dict[str, Moment]:
-    kept = [(p, p.present(), p.chosen) for p in problem.inputs.parameters]
-    try:
+    with restoring(problem.inputs.parameters):
         whole = in_full().outputs
-    finally:
-        for p, values, chosen in kept:
-            p.assign(values)
-            p.chosen = chosen
     old, new = (np.array([[*x.mean, *x.std] for x in own.values()]) for own in (found, whole))
     allowed = 1e-4 * np.abs(old) + 0.02 * old[:, 3:] + 1e-12 * np.abs(old).max()
     if np.all(np.abs(new - old) <= allowed):
