@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import ufl
-from common import PlainModes, plane_stress, report, sheet, timed
+from baselines import PlainModes
+from common import plane_stress, report, sheet, timed
 
 import dolfinx_hybrid as dh
 

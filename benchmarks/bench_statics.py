@@ -4,7 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import PlainStatics, plane_stress, report, run, sheet, timed
+from baselines import PlainSearch
+from common import plane_stress, report, run, sheet, timed
 from dolfinx import fem
 from scipy.stats import qmc
 
@@ -101,7 +102,7 @@ def sampling(samples=1000):
         model = cantilever(mesh, V, bc, scatter * limits, [name])
         problem = dh.StaticProblem(*model)
         dh.sample(problem, 1, method="full")  # so that neither side compiles
-        plain = PlainStatics(*model[:4], problem.outputs[name].form, limits)
+        plain = PlainSearch(*model[:4], problem.outputs[name].form, limits)
         seconds, result = timed(lambda model=model: dh.sample(dh.StaticProblem(*model), samples))
         box, times, error = result[name], [], 0.0
         for index in [0, 1, 2, 3, 4, 5, box.lower.argmin(), box.upper.argmax()]:

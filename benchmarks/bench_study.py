@@ -10,7 +10,8 @@ import tempfile
 
 import numpy as np
 import ufl
-from common import PlainModes, plane_stress, report, sheet, timed
+from baselines import Matrix, PlainModes, cholesky, eigensolver
+from common import plane_stress, report, sheet, timed
 from dolfinx import fem
 from scipy.stats import lognorm
 
@@ -93,7 +94,7 @@ if __name__ == "__main__":
     frequency, _ = plain_model()
     # The frequency goes with the root of E over the density.
     exact = np.exp(0.05**2 / 2) * (frequency(210e9, 7700) - frequency(210e9, 8000))
-    solver = [plain_model, PlainModes]
+    solver = [plain_model, PlainModes, Matrix, eigensolver, cholesky]
     for study, helpers in ((ours, []), (with_openturns, solver), (with_dakota, solver)):
         try:
             seconds, ends = timed(study)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import ufl
-from common import PlainModes, plane_stress, report, run, sheet, timed
+from baselines import PlainModes
+from common import plane_stress, report, run, sheet, timed
 from dolfinx import fem
 
 import dolfinx_hybrid as dh

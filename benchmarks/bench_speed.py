@@ -1,0 +1,121 @@
+"""The speed table: whole studies by `dh.sample`, beside a hand-written loop. Run it on one rank.
+
+    python bench_speed.py                          every part
+    python bench_speed.py small buckling stokes    two rows of one part
+    python bench_speed.py large stress --samples 500 --mesh 20
+
+Our time runs from building the problem to the result. The loop is timed on the extreme samples,
+which it also checks. Neither side compiles, or expands a random field, while it is timed.
+"""
+
+import argparse
+import os
+from contextlib import suppress
+
+import models
+import numpy as np
+from common import timed
+
+import dolfinx_hybrid as dh
+
+# The gains to reach on the small and the large model.
+TARGETS = {
+    models.frequencies: (150, 1000),
+    models.many_frequencies: (None, 300),
+    models.displacement: (None, 300),
+    models.stress: (10, 50),
+    models.transient: (60, 500),
+    models.sweep: (10, 200),
+    models.vibration: (10, 200),
+    models.buckling: (20, 100),
+    models.stokes: (None, 50),
+    models.hyperelastic: (10, 30),
+    models.rough_frequencies: (None, 10),
+    models.seepage: (None, 3),
+}
+ROWS = {row.__name__: row for row in TARGETS}
+# The cells over the depth, and the samples.
+PARTS = {"small": (38, 2000), "large": (76, 10_000), "never_slower": (38, 200)}
+LEAST_SOLVES = 20
+
+
+def compile_forms(row):
+    """Fill the compiler's cache, by tiny studies on either route."""
+    model = row(8)
+    dh.sample(model.build(), 2, method="full")
+    with suppress(ValueError, RuntimeError):  # a reduced model may be refused, or not converge
+        dh.sample(model.build(), 8, method="reduced", tolerance=1e-2)
+
+
+def extremes(result):
+    """The least and greatest samples of each output that scatters, as (name, side, index)."""
+    boxes = [box for box in result.values() if np.ptp(box.lower)]
+    depth = int(np.ceil(LEAST_SOLVES / (2 * len(boxes))))
+    for box in boxes:
+        for side, order in (("lower", box.lower.argsort()), ("upper", box.upper.argsort()[::-1])):
+            for index in np.resize(order, depth):
+                yield box.name, side, index
+
+
+def check(model, result):
+    """The seconds of one plain solve, and our greatest relative error at the extreme samples."""
+    model.baseline()  # the first solve orders the unknowns
+    times = []
+    errors = []
+    for name, side, index in extremes(result):
+        result.realize(name, side, index)
+        seconds, values = timed(model.baseline)
+        exact = dict(zip(result, np.atleast_1d(values), strict=True))
+        times.append(seconds)
+        errors.append(abs(getattr(result[name], side)[index] / exact[name] - 1))
+    return np.median(times), np.max(errors)
+
+
+def measure(row, mesh, samples, target, method):
+    compile_forms(row)
+    model = row(mesh)
+    compiling = os.times().children_user
+    seconds, result = timed(lambda: dh.sample(model.build(), samples, method=method))
+    compiled = os.times().children_user > compiling
+    solve, error = check(model, result)
+    loop = model.ends * samples * solve
+    print(
+        f"{row.__doc__:<54} {model.unknowns:>8,} {seconds:>9.2f} {loop:>9.1f} "
+        f"{loop / seconds:>8.2f} {target or '':>6} {error:>6.0e}"
+    )
+    print(f"    {result.method}, {result.solves} full solves.", *result.notes[:1], flush=True)
+    if compiled:
+        print("    Our time includes compiling. Run this row again.")
+
+
+def table(part, rows, options):
+    mesh, samples = PARTS[part]
+    samples = options.samples or samples
+    title = f"{part}: {samples:,} samples"
+    print(f"\n{title:<54} unknowns  ours (s)  loop (s)     gain target  error", flush=True)
+    for row in rows:
+        small, large = TARGETS[row]
+        target = {"small": small, "large": large, "never_slower": 0.85}[part]
+        measure(row, options.mesh or mesh, samples, target, options.method)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help=f"parts and rows: {', '.join(PARTS | ROWS)}")
+    parser.add_argument("--samples", type=int)
+    parser.add_argument("--mesh", type=int, help="an even number of cells over the depth")
+    parser.add_argument("--method", default="auto", choices=["auto", "reduced", "full"])
+    options = parser.parse_args()
+    if unknown := set(options.names) - {*PARTS, *ROWS}:
+        parser.error(f"There is no part or row {', '.join(unknown)}. See --help.")
+    if options.mesh and options.mesh % 2:
+        parser.error("--mesh must be even, to have a node at the middle of the tip.")
+    rows = [ROWS[name] for name in options.names if name in ROWS] or list(TARGETS)
+    for part in [name for name in options.names if name in PARTS] or PARTS:
+        table(part, rows, options)
+
+
+if __name__ == "__main__":
+    main()
