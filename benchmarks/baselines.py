@@ -233,8 +233,8 @@ class PlainBuckling:
 class PlainNewton:
     """One unknown of a nonlinear problem, by Newton's method from the nominal solution."""
 
-    # Convergence is quadratic, so a step of this relative size leaves an error near its square.
-    LAST_STEP = 1e-3
+    # Convergence is quadratic, so a step of this relative size leaves an error near 1e-6.
+    LAST_STEP = 2e-4
 
     def __init__(self, residual, u, bcs, unknown):
         self.residual = fem.form(residual)

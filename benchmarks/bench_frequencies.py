@@ -1,4 +1,4 @@
-"""Frequency sampling and bounds against a hand-written loop."""
+"""Frequency bounds of a sheet, and sampling of a plate, against a hand-written loop."""
 
 import runpy
 from pathlib import Path
@@ -6,47 +6,21 @@ from pathlib import Path
 import numpy as np
 import ufl
 from baselines import PlainModes
-from common import plane_stress, report, sheet, timed
+from common import check, plane_stress, report, sheet, timed
 
 import dolfinx_hybrid as dh
 
 MESHES = runpy.run_path(str(Path(__file__).parents[1] / "meshes/make_meshes.py"))
 
 
-def compare(title, forms, counts, targets):
-    """Time whole studies, and the plain loop on their extreme samples, which it also checks."""
-    dh.sample(dh.ModalProblem(*forms), 1, method="full")  # so that neither side compiles
-    plain = PlainModes(*forms)
-    plain.solve()
-    for samples, target in zip(counts, targets, strict=True):
-        seconds, result = timed(lambda n=samples: dh.sample(dh.ModalProblem(*forms), n))
-        times, error = [], 0.0
-        for box in result.values():
-            for side, index in (("lower", box.lower.argmin()), ("upper", box.upper.argmax())):
-                result.realize(box.name, side, index)
-                took, exact = timed(plain.solve)
-                found = [getattr(other, side)[index] for other in result.values()]
-                times.append(took)
-                error = max(error, np.abs(found / exact - 1).max())
-        baseline = 2 * samples * np.median(times)
-        figure = f"{baseline / seconds:.0f} × ({seconds:.1f} s against {baseline:.0f} s)"
-        report(f"{title}, {samples} samples", f"{figure}, error {error:.0e}", f"≥ {target} ×")
-
-
-def plane_stress_sheet():
+def monotone_bounds():
     mesh, V, bc = sheet(76)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     E = dh.RandomField(mesh, 210e9, 21e9, dh.Exponential(1.0), "lognormal", terms=40)
     rho = dh.IntervalField(mesh, lambda x: 7700 + 10 * x[0], 8000.0)
     stiffness = ufl.inner(plane_stress(u, E), ufl.grad(v)) * ufl.dx
     forms = stiffness, rho * ufl.inner(u, v) * ufl.dx, [bc]
-    compare(
-        f"Plane stress, {2 * V.dofmap.index_map.size_global} unknowns",
-        forms,
-        (2000, 10_000),
-        (100, 300),
-    )
-
+    dh.bounds(dh.ModalProblem(*forms))  # so that neither side compiles
     runs = (
         lambda: dh.bounds(dh.ModalProblem(*forms)),
         lambda: dh.ModalProblem(*forms).solve(),
@@ -57,7 +31,7 @@ def plane_stress_sheet():
     report("Monotone bounds, all from the forms", figure, "≤ 2.5")
 
 
-def cantilever_plate():
+def cantilever_plate(samples=2000):
     mesh = MESHES["cantilever_plate"](100, 44)
     correlation = dh.SeparableExponential((7.5, 3.0))
     E = dh.RandomField(mesh, 73.084e9, 7.3084e9, correlation, terms=40)
@@ -65,9 +39,16 @@ def cantilever_plate():
     rho = dh.IntervalField(mesh, lambda x: 2700 + 40 * np.sin(x[0]), 2850.0)
     plate = dh.structures.KirchhoffPlate(mesh, clamped=lambda x: np.isclose(x[0], 0))
     forms = plate.stiffness(E, nu, 0.198), plate.mass(rho, 0.198), plate.bcs
-    compare(f"Plate, {plate.space.dofmap.index_map.size_global} unknowns", forms, [2000], [50])
+    dh.sample(dh.ModalProblem(*forms), 1, method="full")  # so that neither side compiles
+
+    seconds, result = timed(lambda: dh.sample(dh.ModalProblem(*forms), samples))
+    solve, error = check(PlainModes(*forms).solve, result)
+    baseline = 2 * samples * solve
+    title = f"Plate, {plate.space.dofmap.index_map.size_global} unknowns, {samples} samples"
+    figure = f"{baseline / seconds:.0f} × ({seconds:.1f} s against {baseline:.0f} s)"
+    report(title, f"{figure}, error {error:.0e}", "≥ 50 ×")
 
 
 if __name__ == "__main__":
-    plane_stress_sheet()
+    monotone_bounds()
     cantilever_plate()

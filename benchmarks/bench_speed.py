@@ -13,8 +13,7 @@ import os
 from contextlib import suppress
 
 import models
-import numpy as np
-from common import timed
+from common import check, timed
 
 import dolfinx_hybrid as dh
 
@@ -36,7 +35,6 @@ TARGETS = {
 ROWS = {row.__name__: row for row in TARGETS}
 # The cells over the depth, and the samples.
 PARTS = {"small": (38, 2000), "large": (76, 10_000), "never_slower": (38, 200)}
-LEAST_SOLVES = 20
 
 
 def compile_forms(row):
@@ -47,37 +45,13 @@ def compile_forms(row):
         dh.sample(model.build(), 8, method="reduced", tolerance=1e-2)
 
 
-def extremes(result):
-    """The least and greatest samples of each output that scatters, as (name, side, index)."""
-    boxes = [box for box in result.values() if np.ptp(box.lower)]
-    depth = int(np.ceil(LEAST_SOLVES / (2 * len(boxes))))
-    for box in boxes:
-        for side, order in (("lower", box.lower.argsort()), ("upper", box.upper.argsort()[::-1])):
-            for index in np.resize(order, depth):
-                yield box.name, side, index
-
-
-def check(model, result):
-    """The seconds of one plain solve, and our greatest relative error at the extreme samples."""
-    model.baseline()  # the first solve orders the unknowns
-    times = []
-    errors = []
-    for name, side, index in extremes(result):
-        result.realize(name, side, index)
-        seconds, values = timed(model.baseline)
-        exact = dict(zip(result, np.atleast_1d(values), strict=True))
-        times.append(seconds)
-        errors.append(abs(getattr(result[name], side)[index] / exact[name] - 1))
-    return np.median(times), np.max(errors)
-
-
 def measure(row, mesh, samples, target, method):
     compile_forms(row)
     model = row(mesh)
     compiling = os.times().children_user
     seconds, result = timed(lambda: dh.sample(model.build(), samples, method=method))
     compiled = os.times().children_user > compiling
-    solve, error = check(model, result)
+    solve, error = check(model.baseline, result)
     loop = model.ends * samples * solve
     print(
         f"{row.__doc__:<54} {model.unknowns:>8,} {seconds:>9.2f} {loop:>9.1f} "

@@ -98,24 +98,22 @@ def sampling(samples=1000):
     mesh, V, bc = sheet(75)
     scatter = dh.RandomField(mesh, 1, 0.1, dh.Exponential(1.0), "lognormal", terms=40)
     limits = dh.IntervalField(mesh, 0.9 * 210e9, 1.1 * 210e9)
-    for name, target in (("displacement", 50), ("stress", 20)):
-        model = cantilever(mesh, V, bc, scatter * limits, [name])
-        problem = dh.StaticProblem(*model)
-        dh.sample(problem, 1, method="full")  # so that neither side compiles
-        plain = PlainSearch(*model[:4], problem.outputs[name].form, limits)
-        seconds, result = timed(lambda model=model: dh.sample(dh.StaticProblem(*model), samples))
-        box, times, error = result[name], [], 0.0
-        for index in [0, 1, 2, 3, 4, 5, box.lower.argmin(), box.upper.argmax()]:
-            result.realize(name, "lower", index)
-            took, exact = timed(plain.bounds)
-            times.append(took)
-            error = max(
-                error, np.abs(exact - [box.lower[index], box.upper[index]]).max() / np.ptp(exact)
-            )
-        baseline = samples * np.mean(times[1:])
-        figure = f"{baseline / seconds:.0f} × ({seconds:.1f} s against {baseline:.0f} s)"
-        title = f"{samples} samples of a {name}, {problem.unknowns.count} unknowns"
-        report(title, f"{figure}, {error:.0e} of the width", f"≥ {target} ×, 1e-3")
+    model = cantilever(mesh, V, bc, scatter * limits, ["stress"])
+    problem = dh.StaticProblem(*model)
+    dh.sample(problem, 1, method="full")  # so that neither side compiles
+    plain = PlainSearch(*model[:4], problem.outputs["stress"].form, limits)
+    seconds, result = timed(lambda: dh.sample(dh.StaticProblem(*model), samples))
+    box, times, error = result["stress"], [], 0.0
+    for index in [0, 1, 2, 3, 4, 5, box.lower.argmin(), box.upper.argmax()]:
+        result.realize("stress", "lower", index)
+        took, exact = timed(plain.bounds)
+        times.append(took)
+        found = box.lower[index], box.upper[index]
+        error = max(error, np.abs(exact - found).max() / np.ptp(exact))
+    baseline = samples * np.mean(times[1:])
+    figure = f"{baseline / seconds:.0f} × ({seconds:.1f} s against {baseline:.0f} s)"
+    title = f"{samples} samples of a stress, {problem.unknowns.count} unknowns"
+    report(title, f"{figure}, {error:.0e} of the width", "≥ 20 ×, 1e-3")
 
 
 if __name__ == "__main__":

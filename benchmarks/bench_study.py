@@ -5,13 +5,12 @@ take 50 Latin hypercube points of the intervals, with 32 samples of E at each.
 """
 
 import contextlib
-import inspect
 import tempfile
 
 import numpy as np
 import ufl
 from baselines import Matrix, PlainModes, cholesky, eigensolver
-from common import plane_stress, report, sheet, timed
+from common import lines, plane_stress, report, sheet, timed
 from dolfinx import fem
 from scipy.stats import lognorm
 
@@ -83,10 +82,6 @@ def with_dakota():
         dakota.environment.study(callbacks={"evaluate": evaluate}, input_string=study).execute()
     means = np.reshape(values, (50, 32)).mean(axis=1)
     return means.min(), means.max()
-
-
-def lines(*functions):
-    return sum(bool(x.strip()) for f in functions for x in inspect.getsource(f).splitlines()[1:])
 
 
 if __name__ == "__main__":
