@@ -308,6 +308,46 @@ def test_plate_under_noise(demo):
     assert_allclose(run["envelope"]["middle@24"].upper, gain / (6 * 48 * pi), rtol=0.01)
 
 
+def beam_peak(moduli, densities, step):
+    """The mast in Hermite elements from its foot up, by the implicit midpoint rule."""
+    h, size = 6 / len(moduli), 2 * len(moduli) + 2
+    bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+    K, M, load = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
+    for cell, (E, rho) in enumerate(zip(moduli, densities, strict=True)):
+        at = slice(2 * cell, 2 * cell + 4)
+        K[at, at] += E * 0.4**4 / 12 / h**3 * bending
+        M[at, at] += rho * 0.4**2 * h / 420 * inertia
+        load[at] += 40e3 * h / 12 * np.array([6, 1, 6, -1])
+    K, M, load = K[2:, 2:], M[2:, 2:], load[2:]
+    inverse = np.linalg.inv(2 / step**2 * M + (2 * M + 2e-4 * K) / step + K / 2)
+    u, v, peak = 0 * load, 0 * load, 0
+    for time in np.arange(step / 2, 0.16, step):
+        move = inverse @ ((1 - time / 0.02) * exp(-time / 0.02) * load - K @ u + 2 / step * M @ v)
+        u, v = u + move, 2 / step * move - v
+        peak = max(peak, 1e3 * abs(u[-2]))
+    return peak
+
+
+@pytest.mark.serial
+def test_mast_under_blast(demo):
+    run = demo("mast_under_blast")
+    (box,), E, rho = run["result"].values(), run["E"], run["rho"]
+    upwards = E.function_space.tabulate_dof_coordinates()[:, 1].argsort()
+
+    def peak(density, step=2e-3):
+        return beam_peak(E.x.array[upwards], density.x.array[upwards], step)
+
+    for index in (box.lower.argmin(), box.upper.argmax()):
+        for side in ("lower", "upper"):
+            run["result"].realize(box.name, side, index)
+            assert_allclose(getattr(box, side)[index], peak(rho), rtol=1e-4)
+            assert_allclose(getattr(box, side)[index], peak(rho, step=1e-4), rtol=0.015)
+        assert box.lower[index] < 1.0001 * peak(rho.upper)
+        assert box.upper[index] > 0.9999 * peak(rho.lower)
+    assert Path("output/mast_under_blast/pbox.png").exists()
+
+
 @pytest.mark.paired
 def test_bracket(demo, monkeypatch):
     monkeypatch.setattr("sys.argv", ["bracket.py", "--samples", "64", "--ranks-per-model", "1"])
