@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ._costs import Costs
 from ._guards import callers, pass_on_interrupt, users_code
 from ._identity import Identity
 from ._typing import Array
@@ -96,11 +97,13 @@ class Model(ABC):
         batched: Whether many samples at once cost less than each by itself.
         vectorized: Whether a batch is solved as one, so that none of it is finished earlier.
         reduced: Whether it works on a reduced basis.
+        key: What tells its values from those of other such models, in a checkpoint.
     """
 
     batched = True
     vectorized = True
     reduced = False
+    key = ""
 
     @abstractmethod
     def evaluate(
@@ -110,6 +113,15 @@ class Model(ABC):
 
         `t` has one row for each sample, or one for all. `sense` is as in `Problem.gradient`.
         """
+
+    def solve(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array, Array]:
+        """As `evaluate`, and an error indicator, which ranks the samples that need a check.
+
+        That is infinite for a sample that only a full solve can answer.
+        """
+        return *self.evaluate(rows, t, output, sense), np.full(len(rows), -np.inf)
 
     @contextmanager
     def tolerating(self, thoroughly: bool) -> Iterator[dict[int, Exception]]:
@@ -142,12 +154,20 @@ class NotReducible(Exception):
     """A problem has no reduced model. The message says why."""
 
 
+class Unpromising(NotReducible):
+    """A reduced model would not pay, or none is to be expected. That is worth no warning."""
+
+
 @dataclass(frozen=True)
 class Correction:
-    """Vectors that a basis lacks, as columns, and the relative error that each would mend."""
+    """Vectors that a basis lacks, as columns, and the relative error that each would mend.
+
+    `basis` tells which, in a model that has several.
+    """
 
     vectors: Array
     errors: Array
+    basis: int = 0
 
 
 @dataclass(frozen=True)
@@ -157,6 +177,15 @@ class ErrorEstimate:
     values: Array
     errors: Array
     corrections: list[Correction]
+
+    @staticmethod
+    def joined(parts: "Sequence[ErrorEstimate]") -> "ErrorEstimate":
+        """That of all the parts' samples."""
+        return ErrorEstimate(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.errors for part in parts]),
+            [correction for part in parts for correction in part.corrections],
+        )
 
 
 class ReducedBasis(Protocol):
@@ -182,9 +211,12 @@ class ReducedModel(Model):
     Attributes:
         affordable: The number of samples whose error is worth estimating.
         floor: For each output, the size below which it is round-off, as by symmetry.
+        most_vectors: The size at which the basis stops growing.
     """
 
     reduced = True
+    costs: Costs
+    most_vectors: int
     basis: ReducedBasis
     affordable: int
     floor: Array | float
@@ -198,7 +230,14 @@ class ReducedModel(Model):
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array, Array]:
-        """As `evaluate`, and an error indicator, which ranks the samples that need a check."""
+        """See `Model`."""
+
+    @abstractmethod
+    def start_correcting(self, passes: int) -> None:
+        """From now on, correct each sample by at most so many solves with the nominal matrix.
+
+        The basis goes back to its first vectors, and the indicator is a sample's relative error.
+        """
 
     @abstractmethod
     def resample(self, xi: Array) -> None:
@@ -230,7 +269,12 @@ class Decomposition:
         obstacle: Why a proof or a reduced model may be missing.
         offers_reduction: Whether problems of this kind can have a reduced model at all.
         noise: For an enclosed output, the size below which it is round-off, as by symmetry.
+        no_reduction: The note that says why not, if others of its kind can.
+        first_format: The first format of checkpoints whose runs used such a reduced model.
     """
+
+    no_reduction = ""
+    first_format = 1
 
     def __init__(
         self,
@@ -242,6 +286,17 @@ class Decomposition:
         self.offers_reduction = offers_reduction
         self.noise: dict[str, float] = {}
         self._reduction = reduction
+
+    def without_reduction(self, reason: str) -> Self:
+        """The same, for a problem that is known to have no reduced model."""
+
+        def refuse(_: float) -> ReducedModel:
+            raise Unpromising(reason)
+
+        self.offers_reduction = False
+        self.no_reduction = f"Every sample is solved in full, as {reason}."
+        self._reduction = refuse
+        return self
 
     def extremes(self) -> tuple[Array, Array] | None:
         """The `t` that are proven to give every output's least and greatest value, if any."""

@@ -61,7 +61,7 @@ def sample(
     unsolved = policy(unsolved)
     with analysing(problem, ensemble, checkpoint, unsolved, analysis="sample", **settings) as run:
         xi = _draw(run, samples, seed, rule)
-        evaluator = Evaluator(problem, run, tolerance, method)
+        evaluator = Evaluator(problem, run, tolerance, method, reuse=1)
         evaluator.reduce(xi)
         finder = evaluator.search(xi)
         result = partial(_result, evaluator, samples, seed, rule)

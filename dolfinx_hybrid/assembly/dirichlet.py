@@ -54,14 +54,24 @@ class DirichletLifting:
 
     def factors(self, inputs: Inputs, xi: Array, t: Array) -> Array:
         """What each sample multiplies the shapes by."""
-        columns = [np.ones((1, 1)), *(inputs.values(p, xi, t) for p in self.parameters)]
-        return np.hstack([np.broadcast_to(c, (len(xi), c.shape[1])) for c in columns])
+        return affine_factors(self.parameters, inputs, xi, t)
 
     def gradient(self, by_shape: Array, parameters: Iterable[Any]) -> Gradient:
         """Share out rows of derivatives by the shapes' factors among the wanted parameters."""
-        ends = np.cumsum([1, *(p.entries for p in self.parameters)])
-        parts = dict(zip(self.parameters, np.split(by_shape, ends, axis=1)[1:], strict=False))
-        return {p: parts[p] for p in parameters if p in parts}
+        return affine_gradient(self.parameters, by_shape, parameters)
+
+
+def affine_factors(variables: Sequence[Any], inputs: Inputs, xi: Array, t: Array) -> Array:
+    """A row for each sample: 1, and then the entries of some variables."""
+    columns = [np.ones((1, 1)), *(inputs.values(p, xi, t) for p in variables)]
+    return np.hstack([np.broadcast_to(c, (len(xi), c.shape[1])) for c in columns])
+
+
+def affine_gradient(variables: Sequence[Any], by_factor: Array, wanted: Iterable[Any]) -> Gradient:
+    """Rows of derivatives by such factors, as those by the wanted ones among the variables."""
+    ends = np.cumsum([1, *(p.entries for p in variables)])
+    parts = dict(zip(variables, np.split(by_factor, ends, axis=1)[1:], strict=False))
+    return {p: parts[p] for p in wanted if p in parts}
 
 
 def _with(bc: Any, values: Array, comm: Any) -> Array:

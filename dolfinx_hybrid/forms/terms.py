@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from .._compat import facets_per_cell
 from .._compiler import Compiled
@@ -99,13 +100,30 @@ class Term:
         mapping, *places = self._assembly
         return sparse.csr_array((mapping @ weights, *places), shape=(self.size, self.size))
 
+    @property
+    def large(self) -> bool:
+        """Whether the map to the assembled matrix would take too much memory."""
+        return self.tensors.size >= _LARGE
+
+    def matrix(self, weights: Array) -> Any:
+        """That matrix, or for a large term an operator that does without it."""
+        if not self.large:
+            return self.assembled(weights)
+        product, transposed = (partial(self._times, x, weights) for x in (False, True))
+        return LinearOperator((self.size,) * 2, product, transposed, product, float, transposed)
+
+    def vector(self, weights: Array) -> Array:
+        """This rank's part of a linear form with a weight for each row, as a column."""
+        return self.scatter @ (weights[:, None] * self.tensors).reshape(-1, 1)
+
     def times(self, weights: Array, vectors: Array, transpose: bool = False) -> Array:
-        """This rank's part of that matrix times some vectors."""
-        if self.tensors.size < _LARGE:
-            matrix = self.assembled(weights)
-            return (matrix.T if transpose else matrix) @ vectors
-        # The map to the assembled matrix would take several times the tensors' own memory.
-        result = np.empty((self.size, vectors.shape[1]))
+        """This rank's part of the matrix times some vectors."""
+        matrix = self.matrix(weights)
+        return (matrix.T if transpose else matrix) @ vectors
+
+    def _times(self, transpose: bool, weights: Array, vectors: Array) -> Array:
+        vectors = vectors.reshape(self.size, -1)
+        result = np.empty(vectors.shape)
         tensors = self.tensors.mT if transpose else self.tensors
         for columns in chunks(vectors.shape[1], 1, 8):
             own = np.ascontiguousarray(vectors[:, columns])

@@ -202,7 +202,9 @@ class RandomField(Field):
         if self.distribution == "gaussian":
             return mean + std * self._gaussian(xi, t, at)
         s = _log_std(mean, std)
-        return mean * np.exp(s * self._gaussian(xi, t, at) - s**2 / 2)
+        values = self._gaussian(xi, t, at) * s
+        values += np.log(mean) - s**2 / 2
+        return np.exp(values, out=values)
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
         slopes: tuple[Any, Any] = 1.0, 0.0  # by the mean and by the standard deviation

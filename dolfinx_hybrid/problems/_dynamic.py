@@ -1,5 +1,6 @@
 """What problems with stiffness, damping and mass share."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -20,10 +21,10 @@ from ..assembly.operators import Load, Operator, inputs_of, require_form, space_
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
 from ..forms.terms import Term
-from ..interfaces import Decomposition, NotReducible, ReducedModel
+from ..interfaces import Decomposition, ReducedModel, Unpromising
 from ..outputs.functionals import Output
 from ..outputs.parts import holds_values_of
-from ..reduction.dynamic import DynamicForms
+from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import GalerkinModel, ReducedEquations
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem
@@ -149,37 +150,42 @@ class DynamicProblem(FiniteElementProblem):
             try:
                 equations = self._reduced_equations(partial(self._separated, terms), tolerance)
             except NotSeparable as error:
-                raise NotReducible(f"a form does not split into cell terms: {error}") from None
+                raise Unpromising(f"a form does not split into cell terms: {error}") from None
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
-        return Decomposition("no enclosure is known for a dynamic response", False, reduction)
+        found = Decomposition("no enclosure is known for a dynamic response", True, reduction)
+        found.first_format = 4
+        if not all(output.linear and not output.offset_parameters for output in self._measures):
+            return found.without_reduction("an output is not linear in the solution")
+        return found
 
+    @abstractmethod
     def _reduced_equations(
-        self, forms: Callable[[], DynamicForms], tolerance: float
+        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
     ) -> ReducedEquations:
-        raise NotReducible("there is none for this kind of problem")
+        """The small equations, given a function that separates the forms with some loads."""
 
-    def _separated(self, known: dict[str, list[Term]]) -> DynamicForms:
+    def _separated(self, known: dict[str, list[Term]], loads: Sequence[Separable]) -> DynamicForms:
         """All the forms in terms, given those that are `known`."""
-        unknowns, inputs = self.unknowns, self.inputs
+        inputs = self.inputs
         operators = {"K": self.stiffness, "M": self.mass}
         if self.damping and not self.rayleigh:
             operators["C"] = self.damping
         for operator in operators.values():
             operator.assemble()
             if not operator.is_symmetric():
-                raise NotReducible(f"the {operator.label} is not symmetric")
-        if not all(output.linear and not output.offset_parameters for output in self._measures):
-            raise NotReducible("an output is not linear in the solution")
-        outputs = [Load(output.slope, unknowns) for output in self._measures]
+                raise Unpromising(f"the {operator.label} is not symmetric")
         terms = {name: known.get(name) or x.terms(inputs) for name, x in operators.items()}
-        for kind, forms in (("load", self.loads), ("output", outputs)):
+        for kind, forms in (("load", loads), ("output", self._slopes)):
             terms |= {f"{kind} {k}": form.terms(inputs) for k, form in enumerate(forms)}
         kept = self.u.x.array.copy()
         self.u.x.array[:] = 0
         offsets = np.array([output.value() for output in self._measures])
         self.u.x.array[:] = kept
+        vectors = [x.assemble for x in loads], [x.assemble for x in self._slopes]
         rayleigh = self.rayleigh or (0.0, 0.0)
-        return DynamicForms(
-            inputs, self.options, operators, rayleigh, self.loads, outputs, offsets, terms
-        )
+        return DynamicForms(inputs, self.options, operators, rayleigh, *vectors, offsets, terms)
+
+    @cached_property
+    def _slopes(self) -> list[Load]:
+        return [Load(output.slope, self.unknowns) for output in self._measures]

@@ -181,6 +181,13 @@ class SpectralProblem(DynamicProblem):
             (-1, self.direct(k, 0 * self._modes.sum(axis=1), parameters)),
         )
 
+    def _states_at(self, omegas: Array) -> Array:
+        """The last solve's responses to the loads and to the outputs' vectors, as real columns."""
+        found = np.hstack(
+            list(self.responses(omegas, np.hstack([self.forces, self.output_vectors])))
+        )
+        return self._modes @ np.hstack([found.real, found.imag])
+
     def direct(self, k: int, u: Array, parameters: Sequence[Any]) -> Gradient:
         """The derivatives of output k, with the solution held at a free vector."""
         self.u.x.array[:] = self.unknowns.extend(u)

@@ -1,6 +1,7 @@
 """The steady response to a harmonic load."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._memory import require_memory
 from .._typing import Array
 from ..interfaces import Gradient, Traits
-from ..reduction.dynamic import DynamicForms
+from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import ReducedEquations
 from ..reduction.harmonic import HarmonicEquations
 from ._finite_element import solving
@@ -75,16 +76,10 @@ class HarmonicProblem(SpectralProblem):
         return Traits(multimodal=True)  # a resonance may pass the frequency
 
     def _reduced_equations(
-        self, forms: Callable[[], DynamicForms], tolerance: float
+        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
     ) -> ReducedEquations:
-        return HarmonicEquations(forms(), self._omegas, self._some_states, tolerance)
-
-    def _some_states(self) -> Array:
-        omegas = self._omegas[:: len(self._omegas) // 8 + 1]
-        found = np.hstack(
-            list(self.responses(omegas, np.hstack([self.forces, self.output_vectors])))
-        )
-        return self._modes @ np.hstack([found.real, found.imag])
+        states = partial(self._states_at, self._omegas[:: len(self._omegas) // 8 + 1])
+        return HarmonicEquations(forms(self.loads), self._omegas, states, tolerance)
 
     def _telling_frequency(self) -> float:
         return float(self._omegas[-1])

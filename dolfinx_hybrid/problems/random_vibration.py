@@ -11,6 +11,9 @@ from .._typing import Array
 from ..assembly.operators import Operator, multiply
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient, combined
+from ..reduction.dynamic import DynamicForms, Separable
+from ..reduction.engine import ReducedEquations
+from ..reduction.vibration import VibrationEquations
 from ..solvers.irse import WAY_OUT, irse
 from ..solvers.spectral_moments import Integrator
 from ._finite_element import solving
@@ -165,6 +168,19 @@ class RandomVibrationProblem(SpectralProblem):
             for radius in [np.abs(deviations).sum(axis=0)]
             for key, j in _STATISTICS.items()
         }
+
+    def _reduced_equations(
+        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
+    ) -> ReducedEquations:
+        self.inputs.set(*self.inputs.probe())  # no response is then zero by symmetry
+        self.solve()
+        return VibrationEquations(
+            forms(self.loads),
+            self.integrator,
+            self.random_loads,
+            lambda: self._states_at(np.linspace(0, self._telling_frequency(), 6)),
+            tolerance,
+        )
 
     def _telling_frequency(self) -> float:
         """That below which lies nine tenths of the first output's velocity variance."""

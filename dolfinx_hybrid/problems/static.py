@@ -15,10 +15,11 @@ from ..assembly.operators import Load, Operator, is_blocked, multiply, require_f
 from ..enclosures.linear import LinearEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Caution, Decomposition, Gradient, NotReducible, ReducedModel, combined
+from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, combined
 from ..outputs.parts import holds_values_of
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
+from ..reduction.readout import hides_errors
 from ..solvers.linear_system import Equations
 from ._stationary import StationaryProblem
 
@@ -152,17 +153,12 @@ class StaticProblem(StationaryProblem):
 
         def reduction(tolerance: float) -> ReducedModel:
             assert xi is not None
-            if level := [name for name, output in self.outputs.items() if output.levels_off]:
-                raise NotReducible(
-                    f"the output {level[0]!r} is a flag or a clipped value, which hides a model's "
-                    "error. Sample the quantity underneath instead"
-                )
             equations = LinearEquations(self, stiffness.all_terms, loads, xi[0], tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
         found = LinearEnclosure(self, stiffness, loads, reduction)
-        found.offers_reduction = not any(output.levels_off for output in self.outputs.values())
-        return found
+        reason = hides_errors(self.outputs)
+        return found.without_reduction(reason) if reason else found
 
 
 def _vanishes(form: Any) -> bool:

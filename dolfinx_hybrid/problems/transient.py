@@ -24,14 +24,15 @@ from .._smooth_max import helpful
 from .._typing import Array
 from ..assembly.identity import of_values, rounded
 from ..forms.separation import parameters_in
-from ..interfaces import Branches, Caution, Gradient, NotReducible, Traits, combined
+from ..interfaces import Branches, Caution, Gradient, Traits, Unpromising, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
 from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, data_in, note_solution, origin_of
-from ..reduction.dynamic import DynamicForms
+from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import ReducedEquations
-from ..reduction.transient import Schedule, TransientEquations
+from ..reduction.moving_loads import at_few_times
+from ..reduction.transient import InitialState, Schedule, TransientEquations
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
 from ._finite_element import solving
@@ -95,7 +96,6 @@ class TransientProblem(DynamicProblem):
         self._factors = [factor for _, factor in pairs]
         self._stepper = Stepper(duration / steps, spectral_radius, self.options)
         self._radius = spectral_radius
-        self._from_rest = displacement is None and velocity is None
         measures = self._read(outputs)
         self._initial = [self._interpolator(given) for given in (displacement, velocity)]
         starts = [x for x in (displacement, velocity) if isinstance(x, ufl.core.expr.Expr)]
@@ -380,17 +380,26 @@ class TransientProblem(DynamicProblem):
         super().recover()
 
     def _reduced_equations(
-        self, forms: Callable[[], DynamicForms], tolerance: float
+        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
     ) -> ReducedEquations:
-        if not self._from_rest or not self.loads:
-            raise NotReducible("the motion does not start from rest")
-        if any(map(self._holds_time, [*self.forms, *(x.form for x in self._measures)])):
-            raise NotReducible("a form holds the time. Give loads as pairs of a form and a factor")
-        schedule = Schedule(
-            self.times, self._radius, self._tabulated(), list(self._sources.values())
-        )
-        self._at(0.0)
-        return TransientEquations(forms(), schedule, self._some_states, tolerance)
+        if any(self._holds_time(x.form) for x in self._measures):
+            raise Unpromising("an output holds the time")
+        loads: list[Separable] = []
+        columns = [np.zeros((len(self.times), 0))]
+        times = np.array([self._load_time(n) for n in range(-1, len(self.times) - 1)])
+        with self._using_u():
+            for load, factors in zip(self.loads, self._tabulated().T, strict=True):
+                own, weights = [load], np.ones((len(times), 1))
+                if self._holds_time(load.form):
+                    own, weights = at_few_times(load, self._time, times, self.inputs)
+                loads += own
+                columns.append(factors[:, None] * weights)
+            self._at(0.0)
+            initial = InitialState.of(self._start, self._starting, self.inputs)
+            separated = forms(loads)
+        sources = list(self._sources.values())
+        schedule = Schedule(self.times, self._radius, np.hstack(columns), sources)
+        return TransientEquations(separated, schedule, initial, self._some_states, tolerance)
 
     def _some_states(self) -> Array:
         stride = len(self.times) // 16 + 1

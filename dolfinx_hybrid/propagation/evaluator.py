@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,15 +11,18 @@ import numpy as np
 from .._caller import warn
 from .._checks import positive
 from .._typing import Array
-from ..interfaces import Decomposition, Model, NotReducible, Problem
+from ..interfaces import Decomposition, Model, NotReducible, Problem, ReducedModel, Unpromising
 from ..runtime.run import Run
 from .extremes import ExtremeFinder, Pinned, extreme_finder
 from .full_order import FullOrderModel
 from .greedy import Greedy
+from .ladder import Backed, Outlook
 from .unsolved import passes, refused
-from .validation import Checked, validated
+from .validation import Checked, corrected, validated
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
+_LADDER_FORMAT = 4  # runs with older checkpoints knew no corrections, and gave no basis up early
+_LEAST_PASSES, _MOST_PASSES = 3, 60
 
 Summand = Callable[[Model, Array], Array]  # of some rows: rows with the columns of `t`
 
@@ -37,19 +40,26 @@ class _Examined:
 class Evaluator:
     """Keeps one reduced model over many sets of samples, or says why it solves in full. Collective.
 
+    Args:
+        reuse: About how many sets of samples will follow, each as large as the first.
+
     Attributes:
         method: "reduced" or "full", as of the last checked call.
         note: How that call was checked.
     """
 
-    def __init__(self, problem: Problem, run: Run, tolerance: float, method: str = "auto"):
+    def __init__(
+        self, problem: Problem, run: Run, tolerance: float, method: str = "auto", reuse: int = 20
+    ):
         self.problem = problem
         self.run = run
         self.tolerance = positive(tolerance, "tolerance")
         self.method = "full"
         self.note = ""
         self._wanted = method
+        self._reuse = reuse
         self._greedy: Greedy | None = None
+        self._given_up: NotReducible | None = None  # why samples are corrected
         self._studied: _Examined | None = None
 
     def study(self, xi: Array) -> Decomposition:
@@ -73,11 +83,18 @@ class Evaluator:
         self._studied = _Examined(xi, admitted, faulty, decomposition)
         return self._studied
 
+    def offers_reduction(self, xi: Array) -> bool:
+        """Whether "auto" would try a reduced model. It keeps to the route of an old checkpoint."""
+        known = self.study(xi)
+        return known.offers_reduction and known.first_format <= self.run.format
+
     def reduce(self, xi: Array) -> None:
         """Start a reduced model, if there is none yet and one is worthwhile for these samples."""
         decomposition = self.study(xi)
-        worthwhile = self._wanted == "auto" and decomposition.offers_reduction and len(xi) > _FEW
-        if self._greedy is None and (worthwhile or self._wanted == "reduced"):
+        worthwhile = self._wanted == "auto" and len(xi) > _FEW
+        if worthwhile and not self.offers_reduction(xi):
+            self.note = decomposition.no_reduction
+        elif self._greedy is None and (worthwhile or self._wanted == "reduced"):
             with self._or_in_full(), self.run.stage("basis"):
                 self._greedy = Greedy(
                     decomposition.reduce(self.tolerance), self.run, self.admitted(xi)
@@ -100,12 +117,39 @@ class Evaluator:
         if self._greedy:
             with self._or_in_full(), self.run.stage("checks"):
                 self._greedy.model.resample(xi)
-                found = validated(self._greedy, full, finder, xi, self.tolerance)
+                found = self._climbed(self._greedy, full, finder, xi)
                 self.method = "reduced"
                 self.note = found.note
                 return found
         extremes = finder.over(full, xi, self.run, "full solves")
         return Checked(extremes, np.zeros(finder.outputs), self.note, full)
+
+    def _climbed(self, greedy: Greedy, full: Model, finder: ExtremeFinder, xi: Array) -> Checked:
+        """By reduced solves, or else with corrections."""
+        model = greedy.model
+        if self._given_up is None:
+            try:
+                outlook = partial(self._outlook, model, finder, len(xi))
+                return validated(greedy, full, finder, xi, self.tolerance, outlook)
+            except NotReducible as error:
+                passes = model.costs.passes if self._wanted == "auto" else _MOST_PASSES
+                if self.run.format < _LADDER_FORMAT or passes < _LEAST_PASSES:
+                    raise
+                self._given_up = type(error)(str(error))  # its traceback holds large arrays
+                model.start_correcting(min(passes, _MOST_PASSES))
+        try:
+            found = corrected(model, full, finder, xi, self.tolerance, self.run)
+        except NotReducible as error:
+            kind = type(self._given_up) if isinstance(error, Unpromising) else NotReducible
+            raise kind(f"{self._given_up}, and {error}") from None
+        return replace(found, note=f"{found.note} This route was taken as {self._given_up}.")
+
+    def _outlook(self, model: ReducedModel, finder: ExtremeFinder, samples: int) -> Outlook | None:
+        if self.run.format < _LADDER_FORMAT:
+            return None
+        each, points = finder.demand()
+        evaluations = self._reuse * samples * each
+        return Outlook(model.costs, model.most_vectors, evaluations, self._reuse * points)
 
     def admitted(self, xi: Array) -> Array:
         """The samples, with the medians in place of any that `study` has set aside."""
@@ -113,10 +157,11 @@ class Evaluator:
 
     def model(self, xi: Array) -> Model:
         """The model as it stands, for these samples, with no check."""
+        full = FullOrderModel(self.problem, xi)
         if self._greedy is None:
-            return FullOrderModel(self.problem, xi)
+            return full
         self._greedy.model.resample(xi)
-        return self._greedy.model
+        return Backed(self._greedy.model, full, correcting=self._given_up is not None)
 
     def explore(self, xi: Array, finder: ExtremeFinder) -> Array:
         """Each sample's lower and upper values on that model."""
@@ -128,8 +173,7 @@ class Evaluator:
     def sum(self, label: str, xi: Array, t: Array, rows: Array, work: Summand) -> Array:
         """The sum over batches of some samples of what `work` makes of their gradients at `t`."""
         inputs, model = self.problem.inputs, self.model(xi)
-        size = self._greedy and self._greedy.model.basis.size
-        label = f"{label} {inputs.label(t)} {size} {zlib.crc32(xi.tobytes())}"
+        label = f"{label} {inputs.label(t)} {model.key or None} {zlib.crc32(xi.tobytes())}"
         return self.run.points(label, inputs, partial(self.run.sum, partial(work, model), rows))
 
     def at(self, xi: Array, t: Array, checked: bool = True) -> Array:
@@ -155,4 +199,5 @@ class Evaluator:
             self._greedy = None
             self._wanted = self.method = "full"
             self.note = f"Every sample is solved in full, as no reduced model serves here: {error}."
-            warn(self.note)
+            if not isinstance(error, Unpromising):
+                warn(self.note)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._parallel import everywhere, largest
 from .._typing import Array
-from ..interfaces import Decomposition, Model, Problem, ReducedModel
+from ..interfaces import Decomposition, Model, Problem
 from ..runtime.jobs import Solved
 from ..runtime.run import Record, Run
 from ..search.local import Goal, LocalOptima, ascend, goals, polish
@@ -20,6 +20,7 @@ from .unsolved import require_samples_fault
 
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 _STARTS = 3  # the nominal hills from which a sample's search starts
+_SEARCH = 3  # the solves of a sample's search, about
 _SAME_POINT = 1e-3
 
 
@@ -29,7 +30,7 @@ class Extremes:
 
     Attributes:
         values: The lower and the upper ones, of shape (2, samples, outputs).
-        error_indicator: See `ReducedModel.solve`.
+        error_indicator: See `Model.solve`.
         unconverged: How many searches ended on their iteration limit.
     """
 
@@ -89,6 +90,13 @@ class ExtremeFinder:
         """Whether any goal needs a search in each sample of a reduced model."""
         return not self.exact and len(self.unsearched) < len(self.goals)
 
+    def demand(self) -> tuple[float, float]:
+        """About how many solves a sample takes, and at how many points all samples are solved."""
+        if self.searches:
+            return len(self.candidates) + _SEARCH * len(self.goals), np.inf
+        points = {own[0] for own in self._starts.values()} if self.exact else self.candidates
+        return len(points), len(points)
+
     def nominal(self, goal: Goal) -> Array:
         """The nominal model's worst `t` for a goal."""
         return self.candidates[self._starts[goal][0]]
@@ -108,14 +116,11 @@ class ExtremeFinder:
             found = self._extremes(model, rows)
             return np.column_stack([*found.values, found.error_indicator, found.unconverged])
 
-        run = run.scope(self.label())
-        on_basis = isinstance(model, ReducedModel)
-        if isinstance(model, ReducedModel):  # another basis gives other values
-            run = run.scope(str(model.basis.size))
+        run = run.scope(self.label()).scope(model.key)
         solved = Solved(self._problem, model, 2, not self.exact)
         width, batch = 2 * self.outputs + 2, self._batch(model)
         with run.stage("sampling"):
-            table = run.map(label, work, xi, width, batch, on_basis, solved)
+            table = run.map(label, work, xi, width, batch, bool(model.key), solved)
         return self.of_table(table)
 
     def of_table(self, table: Array) -> Extremes:
@@ -311,8 +316,6 @@ class _Watched(Model):
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array]:
-        if not isinstance(self._model, ReducedModel):
-            return self._model.evaluate(rows, t, output, sense)
         values, gradient, indicator = self._model.solve(rows, t, output, sense)
         np.maximum.at(self.error_indicator, self._rows.searchsorted(rows), indicator)
         return values, gradient

@@ -1,31 +1,42 @@
 """M ü + C u̇ + K u = Σ loads on a reduced basis, with outputs that are linear in u.
 
-The basis starts as a Krylov space of the nominal model. A sample's error is estimated on a larger
-basis of its own: its residuals lie in the span of its loads and of K, M and C times its motion, and
-the nominal factorisation turns those into the vectors that it lacks.
+The basis starts from a Krylov space of the nominal model. A sample's error is estimated on a larger
+basis of its own: its residuals lie in the span of those of its loads, its inertia and its dampers,
+and the nominal factorisation turns those into the vectors that it lacks.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
-from petsc4py import PETSc
 
-from .._parallel import chunks, total
+from .._parallel import chunks, everywhere, total
 from .._typing import Array
-from ..assembly.operators import Load, Operator, multiply
+from ..assembly.operators import Operator, multiply
 from ..forms.terms import Term
-from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible
+from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, Unpromising, combined
 from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
-from ..solvers.linear import LinearSolver
+from ..solvers.dense_eigen import all_pairs
+from ..solvers.linear import LinearSolver, negative_pivots
 from ..solvers.options import Options
-from .engine import Batch, Pair, ReducedEquations, State, shared_out
+from .batch import Batch, Pair
+from .corrections import Iteration, Nominal, Refined, in_step, remaining
+from .engine import ReducedEquations, State, Wish, refined, shared_out
 
 _SAFETY = 1.5  # one more Krylov step does not mend all of the error
-_DIRECTIONS = 12  # of a sample's motion, whose residuals are looked at
+_DIRECTIONS = 32  # of a sample's motion, whose residuals are looked at
 _FEW = 40  # so few unknowns all go into the basis
+
+
+class Separable(Protocol):
+    """A linear form, as a `Load` is."""
+
+    def assemble(self) -> Array: ...
+
+    def terms(self, inputs: Inputs) -> list[Term]: ...
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class DynamicForms:
 
     Attributes:
         operators: "K", "M", and "C" unless the damping is `rayleigh`'s.
-        loads, outputs: The linear forms. An output is its form times u, plus its offset.
+        loads, outputs: Each assembles a linear form. An output is that times u, plus its offset.
         terms: The terms of each operator, and of "load 0", "output 0" and so on.
     """
 
@@ -42,8 +53,8 @@ class DynamicForms:
     options: Options
     operators: Mapping[str, Operator]
     rayleigh: tuple[float, float]
-    loads: Sequence[Load]
-    outputs: Sequence[Load]
+    loads: Sequence[Callable[[], Array]]
+    outputs: Sequence[Callable[[], Array]]
     offsets: Array
     terms: Mapping[str, Sequence[Term]]
 
@@ -53,24 +64,47 @@ class Modes:
     """Some samples' equations in the coordinates of their own modes. The samples come first.
 
     Attributes:
+        batch: The samples, unless this is the nominal model.
         shapes: The modes on the basis, as columns.
         matrices: "K", "M" and "C": each the diagonal, or for a general damping the whole.
-        loads, outputs: One column each.
+        loads, outputs, starts: One column each. See `DynamicEquations` for the last.
     """
 
+    batch: Batch | None
     shapes: Array
     matrices: Mapping[str, Array]
     loads: Array
     outputs: Array
+    starts: Array
+
+    def part(self, own: slice) -> "Modes":
+        """Some of the samples."""
+        matrices = {name: x[own] for name, x in self.matrices.items()}
+        vectors = self.loads[own], self.outputs[own], self.starts[own]
+        return Modes(self.batch and self.batch.part(own), self.shapes[own], matrices, *vectors)
+
+
+@dataclass(frozen=True)
+class Motion:
+    """States in modal coordinates and their rates, as columns. The most important have size 1."""
+
+    states: Array
+    velocities: Array
+    accelerations: Array
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """An output's derivatives by the entries of the `Modes`' whole matrices, loads and outputs."""
+    """An output's derivatives by the entries of the `Modes`' whole matrices, loads and outputs.
+
+    Attributes:
+        explicit: This rank's part of those that go through none of them.
+    """
 
     matrices: Mapping[str, Array]
     loads: Array
     outputs: Array
+    explicit: Gradient = field(default_factory=dict)
 
 
 class DynamicEquations(ReducedEquations):
@@ -79,13 +113,19 @@ class DynamicEquations(ReducedEquations):
     Args:
         shift: The σ that makes K + σM positive.
         states: Gives some states of the full model's last solve, as real columns.
+        starts: Free vectors that the basis must hold exactly, as columns.
     """
 
     residuals = 4
     affordable = 24
 
     def __init__(
-        self, full: DynamicForms, shift: float, states: Callable[[], Array], tolerance: float
+        self,
+        full: DynamicForms,
+        shift: float,
+        states: Callable[[], Array],
+        tolerance: float,
+        starts: Array | None = None,
     ):
         self._full = full
         self._shift = shift
@@ -95,6 +135,10 @@ class DynamicEquations(ReducedEquations):
         self._loads = [f"load {k}" for k in range(len(full.loads))]
         self._outputs = [f"output {k}" for k in range(len(full.outputs))]
         self.unknowns = full.operators["K"].unknowns
+        self._starts = np.zeros((len(self.unknowns.free), 0)) if starts is None else starts
+        self._moved = not everywhere(self._comm, self._starts == 0)
+        self._started: tuple[Array, Array] | None = None
+        self._norm = {"K": 1.0, "M": shift}
         self.forms = full.terms
         self.symmetric = tuple(full.operators)
 
@@ -103,8 +147,8 @@ class DynamicEquations(ReducedEquations):
         """The outputs."""
 
     @abstractmethod
-    def _motions(self, modes: Modes) -> Array:
-        """The states that the basis must hold, as columns of comparable size."""
+    def _motion(self, modes: Modes) -> Motion:
+        """The states that the basis must hold."""
 
     @abstractmethod
     def _slopes(self, modes: Modes, output: int) -> Slopes:
@@ -117,162 +161,201 @@ class DynamicEquations(ReducedEquations):
     def snapshots(self) -> Array:
         return self._states()
 
-    def start(self) -> tuple[PETSc.Mat, Array]:
+    def start(self) -> Array:
         full, unknowns = self._full, self.unknowns
         full.inputs.set(None, full.inputs.scattered(1)[0])  # where no load is zero by chance
         matrices = {name: operator.assemble() for name, operator in full.operators.items()}
-        vectors = unknowns.restrict(
-            np.column_stack([x.assemble() for x in (*full.loads, *full.outputs)])
-        )
+        forces = unknowns.restrict(np.column_stack([x() for x in (*full.loads, *full.outputs)]))
         norm = matrices["K"].copy()
         norm.axpy(self._shift, matrices["M"])
-        self._solver = LinearSolver(norm, full.options, "cholesky")
+        solver = LinearSolver(norm, full.options, "cholesky")
+        first = solver.solve(unknowns.identity() if unknowns.count <= _FEW else forces)
+        if negative_pivots(solver.ksp):
+            raise Unpromising("the stiffness is indefinite, as in a mixed formulation")
+        self.nominal = Nominal(unknowns, solver, norm)
+        self._held = multiply(norm, self._starts)
+        first = np.hstack([self._starts, first])
         basis, before = Basis(unknowns, norm), None
-        block = self._solver.solve(unknowns.identity() if unknowns.count <= _FEW else vectors)
-        while True:
-            added = 0
-            for _ in range(max(3, basis.size // (4 * vectors.shape[1]))):
-                if added := block.shape[1] and basis.extend(
-                    basis.normalised(block), 1e-22, self.most_vectors
-                ):
-                    block = self._solver.solve(multiply(matrices["M"], basis.vectors(-added)))
-            if not basis.size:
-                raise NotReducible("the solution is zero")
+        for complete in self._krylov(basis, first, matrices["M"]):
             V = basis.vectors()
-            small = {
-                name: total(self._comm, V.T @ multiply(A, V))[None] for name, A in matrices.items()
-            }
-            columns = total(self._comm, V.T @ vectors).T[:, None]
-            modes = self._modes(
-                small | dict(zip(self._loads + self._outputs, columns, strict=True))
-            )
+            small = {name: V.T @ multiply(A, V) for name, A in matrices.items()}
+            small |= dict(zip(self._loads + self._outputs, forces.T @ V, strict=True))
+            small = {name: total(self._comm, x)[None] for name, x in small.items()}
+            modes = self._decomposed(None, small, total(self._comm, V.T @ self._held))
             values, self.floor = self._values(modes), self._floor(modes)
             allowed = self._tolerance / 10 * np.maximum(np.abs(values), self.floor)
-            if basis.size >= self.most_vectors:
-                raise NotReducible(f"the nominal motion needs over {basis.size} vectors")
-            if not added or (before is not None and np.all(np.abs(values - before) <= allowed)):
+            if complete or (before is not None and np.all(np.abs(values - before) <= allowed)):
                 break
             before = values
-        if not added:
-            return norm, V
+        solver.roughly()
+        if complete:
+            return V
         # Most of a Krylov space only serves to find the few modes that move.
-        directions, sizes, _ = self._comm.bcast(
-            np.linalg.svd(modes.shapes[0] @ self._motions(modes)[0], False)
-        )
-        moving = V @ directions[:, sizes > self._tolerance * sizes[0]]
-        return norm, np.hstack([V[:, : vectors.shape[1]], moving])
+        states = modes.shapes[0] @ self._motion(modes).states[0]
+        directions, sizes, _ = self._comm.bcast(np.linalg.svd(states, False))
+        return np.hstack([first, V @ directions[:, sizes > 10 * self._tolerance * sizes[0]]])
 
-    def _modes(self, projected: Mapping[str, Array]) -> Modes:
-        K, M = projected["K"], projected["M"]
+    def _krylov(self, basis: Basis, block: Array, mass: Any) -> Iterator[bool]:
+        """Grow a basis in ever longer stages. After each, tell whether nothing is left to add."""
+        width = block.shape[1]
+        while basis.size < self.most_vectors:
+            for _ in range(max(3, basis.size // (4 * width))):
+                if not (
+                    added := basis.extend(basis.normalised(block), 1e-22, 2 * self.most_vectors)
+                ):
+                    break
+                block = self.nominal.solver.solve(multiply(mass, basis.vectors(-added)))
+            if not basis.size:
+                raise Unpromising("the solution is zero")
+            yield not added
+        raise Unpromising(f"the nominal motion needs over {self.most_vectors} vectors")
 
-        def decomposed(own: slice) -> Array:
-            """Each mode's mass above its shape, which has a shifted stiffness of 1."""
-            try:
-                root = np.linalg.inv(np.linalg.cholesky(K[own] + self._shift * M[own]))
-            except np.linalg.LinAlgError:
-                raise NotReducible("a reduced stiffness is not positive") from None
-            masses, turns = np.linalg.eigh(root @ M[own] @ root.mT)
-            return np.concatenate([masses[:, None], root.mT @ turns], axis=1)
+    def negligible(self, aim: float, errors: Array) -> tuple[float, float]:
+        of_snapshots, of_corrections = super().negligible(aim, errors)
+        exactly = self._moved and self._started is None  # the first snapshots hold the starts
+        return 1e-16 if exactly else of_snapshots, of_corrections
 
-        found = shared_out(self._comm, len(K), decomposed)
+    def _modes(self, batch: Batch) -> Modes:
+        # The basis is orthonormal in the norm, and a sample's own vectors come after it.
+        basis = batch.blocks[0]
+        if self._started is None or self._started[0] is not basis:
+            self._started = basis, total(self._comm, basis[self.unknowns.free].T @ self._held)
+        starts = np.pad(self._started[1], ((0, batch.size - basis.shape[1]), (0, 0)))
+        return self._decomposed(batch, batch.projected, starts)
+
+    def _decomposed(
+        self, batch: Batch | None, projected: Mapping[str, Array], starts: Array
+    ) -> Modes:
+        K, M = projected["K"] + self._shift * projected["M"], projected["M"]
+        found = shared_out(self._comm, len(K), lambda own: all_pairs(M[own], K[own]))
+        if np.isnan(found).any():
+            raise NotReducible("a reduced stiffness is not positive")
         mass, shapes = np.maximum(found[:, 0], 0), found[:, 1:]
         stiffness = 1 - self._shift * mass
         if "C" in projected:
-            damping = shapes.mT @ projected["C"] @ shapes
+            damping = _diagonal_if_so(shapes.mT @ projected["C"] @ shapes)
         else:
             damping = self._full.rayleigh[0] * mass + self._full.rayleigh[1] * stiffness
         loads, outputs = (
-            shapes.mT @ np.stack([projected[name] for name in names], axis=-1)
+            shapes.mT @ np.stack([0 * K[:, 0], *(projected[x] for x in names)], axis=-1)[..., 1:]
             for names in (self._loads, self._outputs)
         )
-        return Modes(shapes, {"K": stiffness, "M": mass, "C": damping}, loads, outputs)
+        matrices = {"K": stiffness, "M": mass, "C": damping}
+        return Modes(batch, shapes, matrices, loads, outputs, shapes.mT @ (K @ starts))
 
-    def solve(self, batch: Batch) -> State:
-        modes = self._modes(batch.projected)
+    def _state(self, modes: Modes) -> State:
         values = self._values(modes)
         if not np.isfinite(values).all():
             raise NotReducible("an output of it was NaN or infinite")
-        return State(values, modes.shapes @ modes.loads)
+        statics = np.concatenate([modes.loads, modes.starts * modes.matrices["M"][..., None]], 2)
+        return State(values, modes.shapes @ statics)
 
-    def adjoint(
-        self, batch: Batch, state: State, output: int, sense: int
-    ) -> tuple[list[Pair], Gradient]:
-        parts = [self._on_basis(batch.part(own), output) for own in chunks(len(batch.rows), 1, 64)]
-        varying = set(self._full.inputs.with_intervals)
-        pairs = []
-        for name, terms in self.forms.items():
-            if not any(leaf.source in varying for term in terms for leaf in term.leaves):
-                continue
-            slopes = np.concatenate([part[name] for part in parts])
-            if slopes.ndim == 2:
-                pairs.append(Pair(name, 1, slopes))
-                continue
-            factors, vectors = self._comm.bcast(np.linalg.eigh((slopes + slopes.mT) / 2))
-            order = np.argsort(-np.abs(factors), axis=1)
-            factors = np.take_along_axis(factors, order, 1)
-            vectors = np.take_along_axis(vectors, order[:, None], 2)
-            for k in np.flatnonzero(
-                np.any(np.abs(factors) > 1e-7 * np.abs(factors[:, :1]), axis=0)
-            ):
-                pairs.append(Pair(name, factors[:, [k]], vectors[..., k], vectors[..., k]))
-        return pairs, {}
+    def solve(self, batch: Batch) -> State:
+        return self._state(self._modes(batch))
 
-    def _on_basis(self, batch: Batch, output: int) -> dict[str, Array]:
-        """An output's derivatives by the entries of each projected form."""
-        modes = self._modes(batch.projected)
+    def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
+        parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]
+        return {p: np.vstack([part[p] for part in parts]) for p in parts[0]}
+
+    def _gradient(self, batch: Batch, output: int) -> Gradient:
+        modes = self._modes(batch)
         slopes, shapes = self._slopes(modes, output), modes.shapes
-        found = {name: shapes @ x @ shapes.mT for name, x in slopes.matrices.items()}
+        by_form = {name: shapes @ x @ shapes.mT for name, x in slopes.matrices.items()}
         for name, share in zip("MK", self._full.rayleigh, strict=True):
-            found[name] += share * found["C"]
+            by_form[name] += share * by_form["C"]
         vectors = np.moveaxis(shapes @ np.concatenate([slopes.loads, slopes.outputs], axis=2), 2, 0)
-        return found | dict(zip(self._loads + self._outputs, vectors, strict=True))
+        by_form |= dict(zip(self._loads + self._outputs, vectors, strict=True))
+        varying = set(self._full.inputs.with_intervals)
+        pairs = [
+            pair
+            for name, terms in self.forms.items()
+            if any(leaf.source in varying for term in terms for leaf in term.leaves)
+            for pair in self._pairs(name, by_form[name])
+        ]
+        return combined((1, batch.gradient(pairs)), (1, slopes.explicit))
+
+    def _pairs(self, form: str, slopes: Array) -> list[Pair]:
+        """Few that give the same derivatives as these by the entries of a projected form."""
+        if slopes.ndim == 2:
+            return [Pair(form, 1, slopes)]
+        factors, vectors = self._comm.bcast(np.linalg.eigh((slopes + slopes.mT) / 2))
+        order = np.argsort(-np.abs(factors), axis=1)
+        factors = np.take_along_axis(factors, order, 1)
+        vectors = np.take_along_axis(vectors, order[:, None], 2)
+        kept = np.any(np.abs(factors) >= 1e-6 * np.abs(factors[:, :1]), axis=0) & factors.any(0)
+        kept[0] = True
+        return [
+            Pair(form, factors[:, [k]], vectors[..., k], vectors[..., k])
+            for k in np.flatnonzero(kept)
+        ]
+
+    def _residuals(self, sample: Batch, modes: Modes) -> Array:
+        """This rank's part of forces that span what a sample's motion leaves out of balance."""
+        motion, X = self._motion(modes), modes.shapes[0]
+        lagging = self._shift * motion.states[0] + self._full.rayleigh[0] * motion.velocities[0]
+        rates = {"M": np.hstack([motion.accelerations[0], lagging]), "C": motion.velocities[0]}
+        forces = [sample.full(name)[0] for name in self._loads + self._outputs]
+        along = [modes.loads[0], modes.outputs[0]]
+        for name in (name for name in "MC" if name in self.forms):
+            matrix = modes.matrices[name][0]
+            pushed = matrix[:, None] * rates[name] if matrix.ndim == 1 else matrix @ rates[name]
+            _, sizes, mixing = self._comm.bcast(np.linalg.svd(pushed, False))
+            mixing = mixing[sizes > 0.1 * np.sqrt(self._tolerance)][:_DIRECTIONS].T
+            forces.append(sample.full(name)[0] @ sample.expand(X @ (rates[name] @ mixing)))
+            along.append(pushed @ mixing)
+        held = sample.expand(X @ np.hstack(along))
+        inertia = self._shift * (sample.full("M")[0] @ held) if self._shift else 0
+        return np.hstack(forces) - sample.full("K")[0] @ held - inertia
+
+    def _enlarged(self, modes: Modes) -> Iteration[Modes]:
+        """One sample's modes after a pass of corrections."""
+        sample = modes.batch
+        assert sample
+        more = yield self.nominal, self._residuals(sample, modes)
+        return self._modes(sample.enlarged(more, self._norm))
+
+    def _relative(self, errors: Array, values: Array) -> float:
+        shares = errors / (np.maximum(np.abs(values), self.floor) + 1e-300)
+        return self._comm.bcast(float(shares.max()))
 
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
-        modes = self._modes(batch.projected)
-        values, motions = self._values(modes), modes.shapes @ self._motions(modes)
-        errors, corrections = np.zeros(values.shape), []
-        for i, motion in enumerate(motions):
-            lacking = self._lacking(batch, i, motion)
-            if not lacking.shape[1]:
-                continue
-            larger = self._modes(self._enlarged(batch, i, lacking))
-            errors[i] = _SAFETY * np.abs(self._values(larger)[0] - values[i]) * wanted[i]
-            share = np.max(errors[i] / (np.maximum(np.abs(values[i]), self.floor) + 1e-300))
-            if self._comm.bcast(share > self._tolerance / 4):
-                beyond = (larger.shapes[0] @ self._motions(larger)[0])[batch.size :]
-                directions, sizes, _ = self._comm.bcast(np.linalg.svd(beyond, False))
-                kept = sizes > 0.03 * sizes[0]
-                vectors = lacking[self.unknowns.free] @ directions[:, kept]
-                corrections.append(Correction(vectors, share * sizes[kept] ** 2 / (sizes @ sizes)))
-        return ErrorEstimate(values, self._comm.bcast(errors), corrections)
+        samples = zip(batch.singly(), wanted, strict=True)
+        return ErrorEstimate.joined(in_step([self._estimate(*sample) for sample in samples]))
 
-    def _lacking(self, batch: Batch, i: int, motion: Array) -> Array:
-        """Local vectors beside the basis, orthonormal like it, for one sample's residuals."""
-        unknowns, V = self.unknowns, batch.columns
-        directions, sizes, _ = self._comm.bcast(np.linalg.svd(motion, False))
-        X = V @ directions[:, sizes > 1e-3 * sizes[0]][:, :_DIRECTIONS]
-        forces = [batch.apply(name, i, X) for name in self._full.operators]
-        forces += [batch.apply(name, i) for name in self._loads + self._outputs]
-        parts = np.hstack(forces)
-        along = total(self._comm, V.T @ parts)
-        loads = unknowns.restrict(parts.copy())
-        vectors = unknowns.extend(self._solver.solve(loads))
-        energies = total(self._comm, np.einsum("ij,ij->j", vectors, parts))
-        scale = np.divide(1, np.sqrt(np.abs(energies)), out=0 * energies, where=energies > 0)
-        vectors -= V @ along
-        gram = total(self._comm, vectors.T @ parts) * np.outer(scale, scale)
-        shares, mixing = self._comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
-        kept = shares > max(1e-10, -10 * shares[0])
-        return vectors @ (scale[:, None] * mixing[:, kept] / np.sqrt(shares[kept]))
+    def _estimate(self, sample: Batch, wanted: Array) -> Iteration[ErrorEstimate]:
+        modes = self._modes(sample)
+        values = self._values(modes)
+        larger = yield from self._enlarged(modes)
+        assert larger.batch
+        errors = self._comm.bcast(_SAFETY * np.abs(self._values(larger) - values) * wanted)
+        share = self._relative(errors, values)
+        if share <= self._tolerance / 4 or larger.batch.size == sample.size:
+            return ErrorEstimate(values, errors, [])
+        beyond = (larger.shapes[0] @ self._motion(larger).states[0])[sample.size :]
+        directions, sizes, _ = self._comm.bcast(np.linalg.svd(beyond, False))
+        kept = sizes > 0.03 * sizes[0]
+        vectors = larger.batch.blocks[-1][self.unknowns.free] @ directions[:, kept]
+        shares = share * sizes[kept] ** 2 / (sizes @ sizes)
+        return ErrorEstimate(values, errors, [Correction(vectors, shares)] * bool(kept.any()))
 
-    def _enlarged(self, batch: Batch, i: int, more: Array) -> dict[str, Array]:
-        """One sample's forms on the basis and on some more vectors."""
-        found = {}
-        for name in self._full.operators:
-            pushed = batch.apply(name, i, more)
-            side, corner = (total(self._comm, x.T @ pushed) for x in (batch.columns, more))
-            found[name] = np.block([[batch.projected[name][i], side], [side.T, corner]])[None]
-        for name in self._loads + self._outputs:
-            own = total(self._comm, more.T @ batch.apply(name, i))[:, 0]
-            found[name] = np.r_[batch.projected[name][i], own][None]
-        return found
+    def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
+        modes = self._modes(sample)
+        state, change = self._state(modes), 0.0
+        for _ in range(wish.passes):
+            modes = yield from self._enlarged(modes)
+            assert modes.batch
+            before, state = state.values, self._state(modes)
+            earlier, change = change, self._relative(np.abs(state.values - before), state.values)
+            if (error := float(remaining(change, earlier))) <= wish.accuracy / 2:
+                return refined(self, modes.batch, state, error, wish)
+            if modes.batch.size > self.most_vectors:
+                break
+        return Refined(state.values[0], np.inf, {})
+
+
+def _diagonal_if_so(matrices: Array) -> Array:
+    """Damping in proportion to the mass and the stiffness leaves the modes apart."""
+    diagonals = np.einsum("sii->si", matrices)
+    sizes = np.sqrt(np.abs(diagonals) + 1e-6 * np.abs(diagonals).max(axis=1, keepdims=True))
+    beside = np.abs(matrices) * (1 - np.eye(matrices.shape[1]))
+    return diagonals if np.all(beside <= 1e-8 * sizes[:, None] * sizes[..., None]) else matrices

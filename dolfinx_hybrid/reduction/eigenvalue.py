@@ -10,9 +10,8 @@ from copy import copy
 from typing import Protocol
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.linalg import lapack
 
+from .._costs import Effort
 from .._parallel import total
 from .._typing import Array
 from ..assembly.operators import Operator
@@ -20,10 +19,13 @@ from ..forms.terms import Term
 from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible
 from ..parameters.inputs import Inputs
 from ..solvers import multigrid
+from ..solvers.dense_eigen import greatest_pairs
 from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.linear import LinearSolver
 from ..solvers.options import Options
-from .engine import Batch, Pair, ReducedEquations, State, shared_out
+from .batch import Batch, Pair
+from .corrections import Iteration, Nominal, Refined, remaining
+from .engine import ReducedEquations, State, Wish, refined, shared_out
 
 # The nominal stiffness is not the sample's, and inertia amplifies what the basis lacks.
 _SAFETY = 1.5
@@ -60,9 +62,10 @@ class EigenvalueEquations(ReducedEquations):
         least = 8 if full.options.defaults else 24
         self.affordable = int(np.clip(1e6 / self.unknowns.count, least, 256))
         self.residuals = 2 if self.unknowns.large else 8
-        self.most_vectors = max(self.most_vectors, 8 * self._count)
+        self.most_vectors = max(self.most_vectors, 24 * self._count)
+        self.effort = Effort(70 + 10 * self._count, 1.5 * self._count, 8)
 
-    def start(self) -> tuple[PETSc.Mat, Array]:
+    def start(self) -> Array:
         full = self._full
         nominal = self._nominal_modes()
         if full.eigensolver.negative_pivots:
@@ -76,10 +79,11 @@ class EigenvalueEquations(ReducedEquations):
         norm.axpy(self._shift, full.mass.matrix)
         options = copy(full.options)
         options.defaults = options.defaults and multigrid.linear_options("st_")
-        self._solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
+        solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
         if options.defaults and not self._rigid:
-            multigrid.lend(full.eigensolver.multigrid, self._solver.ksp)
-        return norm, nominal.vectors
+            multigrid.lend(full.eigensolver.multigrid, solver.ksp)
+        self.nominal = Nominal(self.unknowns, solver, norm)
+        return nominal.vectors
 
     def _nominal_modes(self) -> Modes:
         """A mode from above may come down among those asked for, and no residual would show it."""
@@ -99,25 +103,16 @@ class EigenvalueEquations(ReducedEquations):
 
     def _eigenpairs(self, batch: Batch, count: int) -> tuple[Array, Array]:
         """The lowest eigenvalues of each sample, and reduced vectors of unit mass."""
-        K, M, size = batch.projected["K"], batch.projected["M"], batch.size
-
-        def inverted(own: slice) -> Array:
-            """Each 1/λ above its vector. So the wanted ones are the largest, and most accurate."""
-            found = np.empty((len(K[own]), 1 + size, count))
-            for pairs, i in zip(found, range(len(K))[own], strict=True):
-                shifted = K[i] + self._shift * M[i]
-                w, x, *_, info = lapack.dsygvx(
-                    M[i], shifted, range="I", il=size - count + 1, iu=size
-                )
-                if info or not w[0] > 0:
-                    raise NotReducible(
-                        f"the reduced matrices of sample {batch.rows[i]} are not positive"
-                    )
-                pairs[0] = w[:count][::-1]
-                pairs[1:] = x[:, ::-1]
-            return found
-
-        inverses, vectors = np.split(shared_out(self.unknowns.comm, len(K), inverted), [1], axis=1)
+        K, M = batch.projected["K"], batch.projected["M"]
+        shifted = K + self._shift * M if self._shift else K
+        found = shared_out(
+            self.unknowns.comm, len(K), lambda own: greatest_pairs(M[own], shifted[own], count)
+        )
+        inverses, vectors = np.split(found, [1], axis=1)
+        if not (positive := np.all(inverses[:, 0] > 0, axis=1)).all():
+            raise NotReducible(
+                f"the reduced matrices of sample {batch.rows[~positive][0]} are not positive"
+            )
         values = np.maximum(1 / inverses[:, 0] - self._shift, 0)
         values[:, : self._rigid] = 0
         return values, vectors / np.sqrt(inverses)
@@ -126,13 +121,11 @@ class EigenvalueEquations(ReducedEquations):
         values, vectors = self._eigenpairs(batch, self._count)
         return State(frequencies(values), vectors)
 
-    def adjoint(
-        self, batch: Batch, state: State, output: int, sense: int
-    ) -> tuple[list[Pair], Gradient]:
+    def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         omega = 2 * np.pi * state.values[:, [output]]
         x = state.coefficients[..., output]
         factor = 1 / np.where(omega > 0, 4 * np.pi * omega, np.inf)
-        return [Pair("K", factor, x, x), Pair("M", -factor * omega**2, x, x)], {}
+        return batch.gradient([Pair("K", factor, x, x), Pair("M", -factor * omega**2, x, x)])
 
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
         count = self._count
@@ -142,13 +135,17 @@ class EigenvalueEquations(ReducedEquations):
         errors = np.zeros(values.shape)
         corrections = []
         if near.any():
-            residuals = []
-            for i, own in enumerate(near):
-                x = batch.columns @ vectors[i][:, own]
-                residuals.append(batch.apply("K", i, x) - batch.apply("M", i, x) * values[i, own])
+            shapes = batch.expand(
+                np.hstack([x[:, own] for x, own in zip(vectors, near, strict=True)])
+            )
+            each = np.hsplit(shapes, np.cumsum(near.sum(axis=1))[:-1])
+            residuals = [
+                _residuals(sample, x, own[wanted])
+                for sample, x, own, wanted in zip(batch.singly(), each, values, near, strict=True)
+            ]
             # In these units a correction's energy is the relative error of its frequency.
             residual = self.unknowns.restrict(np.hstack(residuals)) / np.sqrt(2 * values[near])
-            mended = self._solver.solve(residual)
+            mended = self.nominal.solver.solve(residual)
             errors[near] = np.abs(
                 total(self.unknowns.comm, np.einsum("ij,ij->j", residual, mended))
             )
@@ -158,3 +155,32 @@ class EigenvalueEquations(ReducedEquations):
         found = frequencies(values)
         least = np.sort(found * (1 - _SAFETY * errors), axis=1)
         return ErrorEstimate(found[:, :count], (found - least)[:, :count], corrections)
+
+    def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
+        """Davidson's method. A mode is corrected until it stands still, or is out of reach."""
+        count, norm = self._count, {"K": 1.0, "M": self._shift}
+        (values,), (vectors,) = self._eigenpairs(sample, self._watched)
+        first, changes = values, np.zeros(len(values))
+        errors = np.where(values > 0, np.inf, 0)
+        for _ in range(wish.passes + 1):
+            fall = np.max(1 - values / np.maximum(first, 1e-300), initial=0, where=first > 0)
+            reach = np.where(np.isinf(errors), 2 * fall, 6 * errors)
+            near = (values * (1 - reach) <= values[count - 1]) | (np.arange(len(values)) < count)
+            active = sample.inputs.comm.bcast(near & (errors > wish.accuracy / 2))
+            if not active.any():
+                state = State(frequencies(values[None, :count]), vectors[None])
+                return refined(self, sample, state, errors[:count].max(), wish)
+            forces = _residuals(sample, sample.expand(vectors[:, active]), values[active])
+            sample = sample.enlarged((yield self.nominal, forces), norm)
+            before = values[active]
+            (values,), (vectors,) = self._eigenpairs(sample, self._watched)
+            change = np.abs(np.sqrt(before / values[active]) - 1)
+            errors[active] = remaining(change, changes[active])
+            changes[active] = change
+        return Refined(frequencies(values[:count]), np.inf, {})
+
+
+def _residuals(sample: Batch, shapes: Array, values: Array) -> Array:
+    (K,), (M,) = sample.full("K"), sample.full("M")
+    shapes = np.ascontiguousarray(shapes)
+    return K @ shapes - M @ (shapes * values)

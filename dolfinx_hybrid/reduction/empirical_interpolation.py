@@ -15,7 +15,8 @@ from ..forms.terms import Term
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 
-_PROBES = 4000
+_PROBES = 1200
+_FEW_CELLS = 2000
 _HELD_OUT = 32
 
 
@@ -32,6 +33,7 @@ class Interpolant:
     scale: Array  # makes errors relative in each probe cell
     basis: Array  # the scaled fields in the probe cells, orthonormal over all ranks
     accuracy: float
+    _latest: tuple[bytes, Array, Array] | None = None
 
     @property
     def size(self) -> int:
@@ -44,28 +46,29 @@ class Interpolant:
 
     def coefficients(self, xi: Array) -> tuple[Array, Array]:
         """The coefficients of some samples, and which of them they fit too poorly. Collective."""
-        probed = self.term.theta(self.inputs, xi, self.t, self.probes) * self.scale
-        coefficients = total(self.inputs.comm, probed @ self.basis.T)
-        misfit = np.sum((probed - coefficients @ self.basis) ** 2, axis=1)
-        return coefficients, total(self.inputs.comm, misfit) > (10 * self.accuracy) ** 2
+        if self._latest is None or self._latest[0] != xi.tobytes():
+            probed = self.term.theta(self.inputs, xi, self.t, self.probes) * self.scale
+            coefficients = total(self.inputs.comm, probed @ self.basis.T)
+            probed -= coefficients @ self.basis
+            misfit = total(self.inputs.comm, np.einsum("ij,ij->i", probed, probed))
+            self._latest = xi.tobytes(), coefficients, ~(misfit <= (10 * self.accuracy) ** 2)
+        return self._latest[1:]
 
 
 def interpolate(
     term: Term, inputs: Inputs, xi: Array, t: Array, cells: Cells, accuracy: float
 ) -> Interpolant | None:
-    """Fit θ to a relative RMS `accuracy`. None if that is no cheaper than the cell loop."""
+    """Fit a random θ to a relative RMS `accuracy`. None if that is no cheaper than cell loops."""
     comm, t = inputs.comm, t[None]
     count = comm.allreduce(len(term.cells))
-    if term.random and count <= _PROBES:
+    if count <= _FEW_CELLS:
         return None
-    probes = np.flatnonzero(cells.noise()[term.cells, 0].sum(axis=1) % 1 < _PROBES / max(count, 1))
-    if not term.random:
-        ones = np.ones((1, 1))
-        return _Fixed(term, inputs, t, xi[:1], ones, probes, ones, ones, accuracy)
+    lots = cells.noise()[term.cells, 0].sum(axis=1) % 1
     held_out = xi[-_HELD_OUT:]
     for size in (128, 384, 1024):
         if size + _HELD_OUT > len(xi):
             break
+        probes = np.flatnonzero(lots < max(_PROBES, 4 * size) / count)
         probed = term.theta(inputs, xi[:size], t, probes)
         scale = _inverse_rms(probed) / np.sqrt(comm.allreduce(len(probes)))
         probed = probed * scale
@@ -84,13 +87,6 @@ def interpolate(
         if _fits_every_cell(found, held_out, count):
             return found
     return None
-
-
-class _Fixed(Interpolant):
-    """A θ with no random parameter is its own single field."""
-
-    def coefficients(self, xi: Array) -> tuple[Array, Array]:
-        return np.ones((1, 1)), np.zeros(1, dtype=bool)
 
 
 def _inverse_rms(theta: Array) -> Array:

@@ -6,76 +6,46 @@ A kind of problem supplies its `ReducedEquations`, and `propagation` trains and 
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
+from .._costs import Costs, Effort
 from .._parallel import chunks, collective, gathered, largest, own_share
-from .._typing import Array, Selection
+from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..forms.terms import Term
-from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, ReducedModel, combined
+from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, ReducedModel
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from ..solvers.basis import MOST_VECTORS, Basis
+from ..solvers.linear import is_direct
+from .batch import Batch
+from .corrections import Iteration, Nominal, Refined, in_step
 from .projection import Projection
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Some samples, with their forms on the basis.
-
-    Attributes:
-        rows, xi, t: The samples. `t` has a row for each, or one for all.
-        projected: Each form's matrices or vectors, with the samples first.
-        size: The number of basis vectors.
-        columns: Those and then the lifting, as a local array.
-        observed: The rows of `columns` that the equations asked for.
-    """
-
-    rows: Array
-    xi: Array
-    t: Array
-    projected: Mapping[str, Array]
-    size: int
-    columns: Array
-    observed: Array
-    projections: Mapping[str, Projection]
-
-    def part(self, own: Selection) -> "Batch":
-        """Some of the samples."""
-        t = self.t[own] if len(self.t) > 1 else self.t
-        projected = {name: tensors[own] for name, tensors in self.projected.items()}
-        return replace(self, rows=self.rows[own], xi=self.xi[own], t=t, projected=projected)
-
-    def apply(
-        self, form: str, i: int, vectors: Array | None = None, transpose: bool = False
-    ) -> Array:
-        """This rank's part of sample i's full matrix times `vectors`, or of its full vector."""
-        return self.projections[form].apply(
-            self.rows[i], self.t[i % len(self.t)], vectors, transpose
-        )
-
-
-@dataclass(frozen=True)
 class State:
-    """The outputs of a batch, and its solutions: of shape (samples, columns, solutions)."""
+    """The outputs of a batch, and its solutions: of shape (samples, columns, solutions).
+
+    A sample that the reduced equations cannot solve has outputs of NaN.
+    """
 
     values: Array
     coefficients: Array
 
 
 @dataclass(frozen=True)
-class Pair:
-    """The derivatives of leftᵀ·form·right, or of leftᵀ·form, are to count by this factor."""
+class Wish:
+    """What corrections are to give: a relative accuracy within some passes, and any gradient."""
 
-    form: str
-    factor: Array | float
-    left: Array
-    right: Array | None = None
+    accuracy: float
+    passes: int
+    output: int | None = None
+    sense: int = 0
 
 
 class ReducedEquations(ABC):
@@ -84,6 +54,7 @@ class ReducedEquations(ABC):
     Attributes:
         forms: The terms of each form, by a name.
         symmetric: The names of the symmetric forms.
+        nominal: What corrects samples and measures vectors, from `start` on.
         lifting: Local vectors that stand beside the basis, such as Dirichlet shapes.
         observed: The local unknowns that the outputs look at.
         affordable, floor: As in `ReducedModel`.
@@ -94,6 +65,8 @@ class ReducedEquations(ABC):
     unknowns: Unknowns
     forms: Mapping[str, Sequence[Term]]
     symmetric: Collection[str]
+    nominal: Nominal
+    effort: Effort
     lifting: Array | None = None
     observed: Array = np.zeros(0, dtype=int)
     affordable: int
@@ -102,8 +75,8 @@ class ReducedEquations(ABC):
     most_vectors = MOST_VECTORS
 
     @abstractmethod
-    def start(self) -> tuple[PETSc.Mat, Array]:
-        """Solve the nominal problem. Give the matrix of an energy norm, and the first snapshots."""
+    def start(self) -> Array:
+        """Solve the nominal problem, and give the first snapshots."""
 
     @abstractmethod
     def snapshots(self) -> Array:
@@ -114,30 +87,42 @@ class ReducedEquations(ABC):
         """Solve the projected equations."""
 
     @abstractmethod
-    def adjoint(
-        self, batch: Batch, state: State, output: int, sense: int
-    ) -> tuple[list[Pair], Gradient]:
-        """An output's derivatives: those through the forms, and any others."""
+    def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
+        """This rank's part of an output's derivatives, with a row for each sample."""
 
     @abstractmethod
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
         """As in `ReducedModel`."""
 
+    @abstractmethod
+    def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
+        """Correct one sample's reduced solution."""
+
     def negligible(self, aim: float, errors: Array) -> tuple[float, float]:
         """The energy that the basis may leave out: of unit snapshots, and of some corrections."""
         return min(aim, 1e-4) ** 2, max(0.02 * errors.sum(), aim / 20)
 
+    def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
+        """As `Basis.extend`."""
+        return basis.extend(candidates, lost, self.most_vectors)
+
+    def prepare(self, batch: Callable[[Array], Batch], xi: Array, points: Sequence[Array]) -> None:  # noqa: B027
+        """As in `ReducedModel`, after the forms' own tables. `batch` takes one `t`, for row 0."""
+
 
 class GalerkinModel(ReducedModel):
-    """Equations projected on a growing basis, for the samples `xi`."""
+    """Equations projected on a growing basis, for the samples `xi`.
 
-    basis: Basis
+    Attributes:
+        vectors: The basis of these equations.
+    """
 
     def __init__(self, equations: ReducedEquations, inputs: Inputs, xi: Array, tolerance: float):
-        norm, snapshots = equations.start()
-        self.basis = Basis(equations.unknowns, norm)
+        snapshots = equations.start()
+        self.basis = self.vectors = Basis(equations.unknowns, equations.nominal.norm)
         self.affordable = equations.affordable
         self.floor = equations.floor
+        self.most_vectors = equations.most_vectors
         self._equations = equations
         self._inputs = inputs
         self._xi = xi
@@ -148,12 +133,27 @@ class GalerkinModel(ReducedModel):
             for name, terms in equations.forms.items()
         }
         self._projected: Array | None = None
-        if not self.enrich([snapshots], [], tolerance):
+        self._passes = 0
+        if not GalerkinModel.enrich(self, [snapshots], [], tolerance):
             raise NotReducible("the solution is zero")
+        self._first_size = self.vectors.size
+        self.costs = self._costs()
+
+    def _costs(self) -> Costs:
+        equations, unknowns = self._equations, self._equations.unknowns
+        terms = itertools.chain(*equations.forms.values())
+        cells = sum(len(x.cells) for x in terms if x.tensors.ndim == 3 and not x.uniform)
+        return Costs.of(
+            equations.effort,
+            unknowns.count,
+            unknowns.space.mesh.topology.dim,
+            not is_direct(equations.nominal.solver.ksp),
+            unknowns.comm.allreduce(cells),
+        )
 
     def _project(self) -> None:
         """Take up any change of the basis."""
-        lifting, local = self._equations.lifting, self.basis.local
+        lifting, local = self._equations.lifting, self.vectors.local
         if self._projected is local:
             return
         self._projected = local
@@ -172,71 +172,92 @@ class GalerkinModel(ReducedModel):
         cells = Cells.of(self._equations.unknowns.space.mesh)
         for t, projection in itertools.product(points, self._projections.values()):
             projection.tabulate(t, cells, self._tolerance / 2)
+        self._equations.prepare(lambda t: self.batch(np.zeros(1, int), t[None]), self._xi, points)
 
-    def _batch(self, rows: Array, t: Array) -> Batch:
+    def batch(self, rows: Array, t: Array) -> Batch:
+        """Some samples on the present basis."""
         self._project()
         projected = {name: form.reduced(rows, t) for name, form in self._projections.items()}
-        on_basis = self.basis.size, self._columns, self._observed, self._projections
-        return Batch(rows, self._xi[rows], t, projected, *on_basis)
+        on_basis = self.vectors.size, (self._columns,), self._observed, self._projections
+        return Batch(self._inputs, rows, self._xi[rows], t, projected, *on_basis)
 
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array, Array]:
-        found = []
-        for part in chunks(len(rows), max(self.basis.size**2 // 4, self._widest)):
-            batch = self._batch(rows[part], t[part] if len(t) > 1 else t)
-            state = self._equations.solve(batch)
-            gradient = self._gradient(batch, state, output, sense)
-            found.append((state.values, gradient, self._error_indicator(state)))
+        work = self._corrected if self._passes else self._solved
+        found = [
+            work(self.batch(rows[part], t[part] if len(t) > 1 else t), output, sense)
+            for part in chunks(len(rows), max(self.vectors.size**2, self._widest))
+        ]
         values, gradients, indicators = map(np.concatenate, zip(*found, strict=True))
         return values, gradients, indicators
 
-    def _error_indicator(self, state: State) -> Array:
-        """A sample that leans on the last vectors to be added would also have used the next."""
-        energies = state.coefficients[:, : self.basis.size] ** 2
-        latest = energies[:, -(self.basis.size // 4 + 1) :]
-        return np.max(latest.sum(axis=1) / (energies.sum(axis=1) + 1e-300), axis=1)
+    def _solved(self, batch: Batch, output: int | None, sense: int) -> tuple[Array, Array, Array]:
+        state = self._equations.solve(batch)
+        gradient = np.empty((len(batch.rows), 0))
+        if output is not None:
+            by_entry = self._equations.gradient(batch, state, output, sense)
+            gradient = self._inputs.pullback(batch.xi, batch.t, by_entry, len(batch.rows))
+        # A sample that leans on the last vectors to be added would also have used the next.
+        energies = state.coefficients[:, : batch.size] ** 2
+        latest = energies[:, -(batch.size // 4 + 1) :]
+        indicator = np.max(latest.sum(axis=1) / (energies.sum(axis=1) + 1e-300), axis=1)
+        indicator[~np.isfinite(state.values).all(axis=1)] = np.inf
+        return state.values, gradient, indicator
 
-    def _gradient(self, batch: Batch, state: State, output: int | None, sense: int) -> Array:
-        if output is None:
-            return np.empty((len(batch.rows), 0))
-        pairs, explicit = self._equations.adjoint(batch, state, output, sense)
-        parts = [
-            (x.factor, self._projections[x.form].gradient(batch.rows, batch.t, x.left, x.right))
-            for x in pairs
-        ]
-        return self._inputs.pullback(
-            batch.xi, batch.t, combined((1, explicit), *parts), len(batch.rows)
-        )
+    def start_correcting(self, passes: int) -> None:
+        self._passes = passes
+        self.vectors.put(self._first_size, self.vectors.vectors(self.vectors.size))
+
+    def _corrected(
+        self, batch: Batch, output: int | None, sense: int
+    ) -> tuple[Array, Array, Array]:
+        wish = Wish(self._tolerance, self._passes, output, sense)
+        values, errors = [], []
+        gradients = np.zeros((len(batch.rows), 0 if output is None else self._inputs.interval_size))
+        for part in chunks(len(batch.rows), 1, self._equations.residuals):
+            samples = batch.part(part).singly()
+            found = in_step([self._equations.refine(sample, wish) for sample in samples])
+            for sample, own, gradient in zip(samples, found, gradients[part], strict=True):
+                values.append(own.values)
+                errors.append(own.error)
+                if output is not None:
+                    gradient[:] = self._inputs.pullback(sample.xi, sample.t, own.gradient)
+        return np.array(values), gradients, np.array(errors)
 
     def estimate(self, rows: Array, t: Array, wanted: Array) -> ErrorEstimate:
-        batch = self._batch(rows, t)
+        batch = self.batch(rows, t)
         parts = chunks(len(rows), 1, self._equations.residuals)
-        found = [self._equations.estimate(batch.part(own), wanted[own]) for own in parts]
-        return ErrorEstimate(
-            np.concatenate([part.values for part in found]),
-            np.concatenate([part.errors for part in found]),
-            [correction for part in found for correction in part.corrections],
+        return ErrorEstimate.joined(
+            [self._equations.estimate(batch.part(own), wanted[own]) for own in parts]
         )
 
     def snapshots(self) -> Array:
         return self._equations.snapshots()
 
     def enrich(self, snapshots: list[Array], corrections: list[Correction], aim: float) -> bool:
+        equations, basis = self._equations, self.vectors
         errors = np.concatenate([np.zeros(0), *(correction.errors for correction in corrections)])
-        of_snapshots, of_corrections = self._equations.negligible(aim, errors)
-        most = self._equations.most_vectors
+        of_snapshots, of_corrections = equations.negligible(aim, errors)
         added = 0
         if snapshots:
-            added += self.basis.extend(
-                self.basis.normalised(np.hstack(snapshots)), of_snapshots, most
-            )
+            added += equations.extend(basis, basis.normalised(np.hstack(snapshots)), of_snapshots)
         if len(errors):
             vectors = np.hstack([correction.vectors for correction in corrections])
             corrections.clear()  # a large model has no room for two copies
-            vectors *= np.sqrt(errors) / self.basis.norms(vectors)
-            added += self.basis.extend(vectors, of_corrections, most)
+            vectors *= np.sqrt(errors) / basis.norms(vectors)
+            added += equations.extend(basis, vectors, of_corrections)
         return added > 0
+
+
+def refined(
+    equations: ReducedEquations, sample: Batch, state: State, error: float, wish: Wish
+) -> Refined:
+    """The answer to a wish, from one sample's state on a basis of its own."""
+    if wish.output is None:
+        return Refined(state.values[0], error, {})
+    gradient = equations.gradient(sample, state, wish.output, wish.sense)
+    return Refined(state.values[0], error, gradient)
 
 
 def shared_out(comm: MPI.Comm, count: int, work: Callable[[slice], Array]) -> Array:

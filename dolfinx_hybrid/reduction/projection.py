@@ -1,13 +1,16 @@
 """A separated form on a small basis, for many samples at once."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from .._parallel import chunks, total
 from .._typing import Array, Selection
@@ -18,13 +21,40 @@ from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from .empirical_interpolation import Interpolant, interpolate
 
+_FEW = 8  # for so few samples it is cheaper to assemble first and project then
+_ANY_CELL = np.zeros((1, 1), dtype=int)
 
-@dataclass
-class _Table:
-    """A term's reduced tensors for the fields of an interpolant."""
+Key = tuple[Term, bytes]  # a term, at the interval values that it sees
 
-    interpolant: Interpolant
-    tensors: Array
+
+@dataclass(frozen=True)
+class Factors:
+    """A term's θ in parts, each as a term of the same cells.
+
+    Attributes:
+        scale: The part that is the same in all cells.
+        field: The rest, which is `random` times `fixed`.
+    """
+
+    scale: Term
+    field: Term
+    random: Term
+    fixed: Term
+
+    @staticmethod
+    def of(term: Term) -> "Factors":
+        """Those of a term."""
+        single = [replace(term, factors=(factor,)) for factor in term.factors]
+
+        def those(wanted: Callable[[Term], bool]) -> Term:
+            return replace(term, factors=tuple(x.factors[0] for x in single if wanted(x)))
+
+        return Factors(
+            those(lambda x: x.uniform),
+            those(lambda x: not x.uniform),
+            those(lambda x: not x.uniform and x.random),
+            those(lambda x: not x.uniform and not x.random),
+        )
 
 
 class Projection:
@@ -41,20 +71,29 @@ class Projection:
     """
 
     def __init__(self, terms: Sequence[Term], inputs: Inputs, xi: Array, symmetric: bool = False):
-        self.terms, self._inputs, self._xi, self._symmetric = terms, inputs, xi, symmetric
-        self._interpolants: dict[tuple[Term, bytes], Interpolant | None] = {}
+        self.terms = terms
+        self._inputs = inputs
+        self._xi = xi
+        self._symmetric = symmetric
+        self._factors = {term: Factors.of(term) for term in terms}
+        self._interpolants: dict[Key, Interpolant | None] = {}
+        self._assembled: dict[Term, tuple[Array, Any]] = {}
+        self._latest: tuple[Any, Array] | None = None
 
     def resample(self, xi: Array) -> None:
         """Let the rows stand for these samples. What was interpolated is kept."""
         if len(xi) > len(self._xi):  # more samples may be worth interpolating
             self._interpolants = {key: x for key, x in self._interpolants.items() if x}
         self._xi = xi
+        self._latest = None
 
     def use(self, basis: Array) -> None:
         """Project on the columns of this basis from now on."""
-        self._basis, size = basis, basis.shape[1]
-        self._tables: dict[tuple[Term, bytes], _Table] = {}
+        self._basis = basis
+        self._tables: dict[Key, tuple[Interpolant | None, Array]] = {}
         self._sums: dict[Term, Array] = {}
+        self._latest = None
+        size = basis.shape[1]
         rank = self.terms[0].tensors.ndim - 1 if self.terms else 1
         places = np.arange(size**rank).reshape((size,) * rank)
         self._packed = places[np.triu_indices(size)] if self._symmetric else places.ravel()
@@ -62,109 +101,144 @@ class Projection:
             places = np.minimum(places, places.T)
         self._unpacked = np.searchsorted(self._packed, places)
 
-    def _contract(self, term: Term, weights: Any, count: int) -> Array:
+    def unpacked(self, packed: Array) -> Array:
+        """Matrices or vectors, from rows that `contract` gives."""
+        return np.take(packed, self._unpacked, axis=1)
+
+    def contract(self, term: Term, weights: Callable[[slice], Array], count: int) -> Array:
         """Σ_cells weight · (projected share) for `count` rows of `weights(cells)`, packed."""
-        size, result = self._basis.shape[1], np.zeros((count, len(self._packed)))
-        if term.tensors.ndim == 2 or count <= 2:  # cheaper to assemble first and project then
-            for i, row in enumerate(weights(slice(None))):
-                result[i] = self._projected(term, row)
+        size = self._basis.shape[1]
+        result = np.zeros((count, len(self._packed)))
+        if term.tensors.ndim == 3 and count <= (2 if term.large else _FEW):
+            for row, own in zip(result, weights(slice(None)), strict=True):
+                row[:] = (self._basis.T @ (term.matrix(own) @ self._basis)).ravel()[self._packed]
             return total(self._inputs.comm, result)
-        buffer = np.empty((min(len(term.cells), 512), len(self._packed)))
         for part in chunks(len(term.cells), 1, 512):
-            packed = buffer[: part.stop - part.start]
-            for small in chunks(len(packed), size**2, 2**16):  # these stay in the cache
-                local = self._basis[term.dofs[part][small]]
-                shares = local.transpose(0, 2, 1) @ (term.tensors[part][small] @ local)
-                np.take(shares.reshape(-1, size**2), self._packed, 1, packed[small], "clip")
-            result += weights(part) @ packed
+            result += weights(part) @ self._shares(term, part, size)
         return total(self._inputs.comm, result)
 
-    def _projected(self, term: Term, weights: Array) -> Array:
-        if term.tensors.ndim == 2:
-            return (term.scatter @ (weights[:, None] * term.tensors).ravel()) @ self._basis
-        return (self._basis.T @ term.times(weights, self._basis)).ravel()[self._packed]
+    def _shares(self, term: Term, part: slice, size: int) -> Array:
+        """Each projected share of some of a term's rows, packed."""
+        dofs, tensors = term.dofs[part], term.tensors[part]
+        if tensors.ndim == 2:
+            return np.einsum("ei,eij->ej", tensors, self._basis[dofs])
+        packed = np.empty((len(dofs), len(self._packed)))
+        for small in chunks(len(dofs), size**2, 2**16):  # these stay in the cache
+            local = self._basis[dofs[small]]
+            shares = local.mT @ (tensors[small] @ local)
+            np.take(shares.reshape(-1, size**2), self._packed, 1, packed[small], "clip")
+        return packed
 
     def _sum(self, term: Term) -> Array:
         if term not in self._sums:
             ones = np.ones((1, len(term.cells)))
-            self._sums[term] = self._contract(term, lambda part: ones[:, part], 1)
+            self._sums[term] = self.contract(term, lambda part: ones[:, part], 1)
         return self._sums[term]
-
-    def _keys(self, term: Term, t: Array) -> list[tuple[Term, bytes]]:
-        """For each row of `t`, what identifies the interval values that a term sees."""
-        own = np.hstack([t[:, :0], *(t[:, self._inputs.columns(x.source)] for x in term.leaves)])
-        digests = b"".join(hashlib.sha1(np.ascontiguousarray(row)).digest()[:16] for row in own)
-        comm = self._inputs.comm
-        sums = np.frombuffer(digests, np.uint64).reshape(-1, 2) * np.uint64(2 * comm.rank + 1)
-        comm.Allreduce(MPI.IN_PLACE, sums)
-        return [(term, row.tobytes()) for row in sums]
 
     def tabulate(self, t: Array, cells: Cells, accuracy: float) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""
-        for term in self.terms:
-            (key,) = self._keys(term, t[None])
+        for term, factors in self._factors.items():
+            (key,) = keys_of(factors.field, self._inputs, t[None])
             if term.uniform or key in self._tables:
                 continue
-            if key not in self._interpolants:
-                self._interpolants[key] = interpolate(
-                    term, self._inputs, self._xi, t, cells, accuracy
-                )
-            if interpolant := self._interpolants[key]:
-                tensors = self._contract(term, interpolant.fields, interpolant.size)
-                self._tables[key] = _Table(interpolant, tensors)
+            interpolant = None
+            if factors.field.random:
+                (own,) = keys_of(factors.random, self._inputs, t[None])
+                if own not in self._interpolants:
+                    self._interpolants[own] = interpolate(
+                        factors.random, self._inputs, self._xi, t, cells, accuracy
+                    )
+                if not (interpolant := self._interpolants[own]):
+                    continue
+            self._tables[key] = interpolant, self._table(term, interpolant, t)
+
+    def _table(self, term: Term, interpolant: Interpolant | None, t: Array) -> Array:
+        fixed = self._factors[term].fixed.theta(self._inputs, None, t[None])
+        if interpolant is None:
+            return self.contract(term, lambda part: fixed[:, part], 1)
+        return self.contract(
+            term, lambda part: interpolant.fields(part) * fixed[:, part], interpolant.size
+        )
 
     def reduced(self, rows: Array, t: Array) -> Array:
-        """The reduced matrix, or vector, of each sample."""
-        result = np.zeros((len(rows), len(self._packed)))
-        for term in self.terms:
-            result += self._reduced(term, self._xi[rows], t)
-        return result[:, self._unpacked]
-
-    def _reduced(self, term: Term, xi: Array, t: Array) -> Array:
-        if term.uniform:
-            return values_of(term.formula, _ANY_CELL, self._inputs, xi, t) * self._sum(term)
-        keys = self._keys(term, t)
-        groups = {key: i for i, key in enumerate(dict.fromkeys(keys))}
-        member = np.broadcast_to([groups[key] for key in keys], len(xi))
-        result, left = np.empty((len(xi), len(self._packed))), np.ones(len(xi), dtype=bool)
-        for key in filter(self._tables.__contains__, groups):
-            these, table = member == groups[key], self._tables[key]
-            coefficients, left[these] = table.interpolant.coefficients(xi[these])
-            result[these] = coefficients @ table.tensors
-        rows = np.flatnonzero(left)
-        copies: Selection = slice(None)
-        if not term.random:  # one sample stands for all that share its interval values
-            _, first, copies = np.unique(member[rows], return_index=True, return_inverse=True)
-            rows = rows[first]
-        if len(rows):
-            result[left] = self._exact(term, xi[rows], t[rows] if len(groups) > 1 else t[:1])[
-                copies
+        """The reduced matrix, or vector, of each sample. It must not be written to."""
+        inputs, xi = self._inputs, self._xi[rows]
+        scales = [
+            values_of(x.scale.formula, _ANY_CELL, inputs, xi, t) for x in self._factors.values()
+        ]
+        keys = [keys_of(x.field, inputs, t) for x in self._factors.values()]
+        # Both ends of a range are often the same to one form.
+        given = rows.tobytes(), keys, [scale.tobytes() for scale in scales]
+        if self._latest is None or self._latest[0] != given:
+            self._latest = None
+            parts = [
+                scale * self._by_field(term, xi, t, own)
+                for term, scale, own in zip(self.terms, scales, keys, strict=True)
             ]
-        return result
+            found = self.unpacked(reduce(add, parts or [np.zeros((1, len(self._packed)))]))
+            self._latest = given, np.broadcast_to(found, (len(rows), *found.shape[1:]))
+        return self._latest[1]
 
-    def _exact(self, term: Term, xi: Array, t: Array) -> Array:
-        def theta(part: Selection) -> Array:
-            return term.theta(self._inputs, xi, t, part)
+    def _by_field(self, term: Term, xi: Array, t: Array, keys: list[Key]) -> Array:
+        """A term without its scale: a row for each sample, or one for all."""
+        if term.uniform:
+            return self._sum(term)
+        groups = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+        member = np.array([groups[key] for key in keys])
+        if not self._factors[term].field.random:  # one sample stands for all of its group
+            xi, t = xi[: len(groups)], t[np.unique(member, return_index=True)[1]]
+            return self._grouped(term, xi, t, groups, np.arange(len(groups)))[
+                member if len(groups) > 1 else [0]
+            ]
+        member = np.broadcast_to(member, len(xi))
+        return self._grouped(term, xi, t if len(groups) > 1 else t[:1], groups, member)
 
-        return self._contract(term, theta, len(theta(slice(0))))
-
-    def apply(
-        self, row: int, t: Array, vectors: Array | None = None, transpose: bool = False
+    def _grouped(
+        self, term: Term, xi: Array, t: Array, groups: dict[Key, int], member: Array
     ) -> Array:
-        """This rank's part of one sample's full matrix times `vectors`, or of its full vector."""
-        result = np.zeros((len(self._basis), 1 if vectors is None else vectors.shape[1]))
-        for term in self.terms:
-            theta = term.theta(self._inputs, self._xi[[row]], t[None])[0]
-            if vectors is None:
-                result[:, 0] += term.scatter @ (theta[:, None] * term.tensors).ravel()
-            else:
-                result += term.times(theta, vectors, transpose)
+        """From the tables where they serve, and else by a cell loop."""
+        result = np.empty((len(xi), len(self._packed)))
+        left = np.ones(len(xi), dtype=bool)
+        for key in filter(self._tables.__contains__, groups):
+            these = member == groups[key] if len(groups) > 1 else slice(None)
+            interpolant, table = self._tables[key]
+            coefficients, left[these] = (
+                interpolant.coefficients(xi[these]) if interpolant else (np.ones((1, 1)), False)
+            )
+            result[these] = coefficients @ table
+        if left.any():
+            field, own = self._factors[term].field, t[left] if len(t) > 1 else t
+
+            def theta(part: Selection) -> Array:
+                return field.theta(self._inputs, xi[left], own, part)
+
+            result[left] = self.contract(term, theta, len(theta(slice(0))))
         return result
+
+    def full(self, rows: Array, t: Array) -> list[Any]:
+        """This rank's part of each sample's matrix, or of its vector as a column."""
+        parts: list[list[Any]] = [[] for _ in rows]
+        for term in self.terms:
+            thetas = term.theta(self._inputs, self._xi[rows], t)
+            for i, own in enumerate(parts):
+                own.append(self._assemble(term, thetas[i % len(thetas)]))
+        if any(term.large and term.tensors.ndim == 3 for term in self.terms):
+            parts = [list(map(aslinearoperator, own)) for own in parts]
+        return [reduce(add, own or [np.zeros((len(self._basis), 1))]) for own in parts]
+
+    def _assemble(self, term: Term, theta: Array) -> Any:
+        if term not in self._assembled or not np.array_equal(self._assembled[term][0], theta):
+            whole = term.matrix(theta) if term.tensors.ndim == 3 else term.vector(theta)
+            self._assembled[term] = theta.copy(), whole
+        return self._assembled[term][1]
 
     def gradient(
-        self, rows: Array, t: Array, left: Array, right: Array | None = None
+        self, rows: Array, t: Array, basis: Array, left: Array, right: Array | None = None
     ) -> dict[Any, Array]:
-        """This rank's part of the derivatives of leftᵀ·A·right, or of leftᵀ·b, for each sample."""
+        """This rank's part of the derivatives of leftᵀ·A·right, or of leftᵀ·b, for each sample.
+
+        `left` and `right` have rows of coefficients on a `basis`, which need not be the usual one.
+        """
         inputs, xi = self._inputs, self._xi[rows]
         found: dict[Any, Array] = {}
         expanded = None
@@ -172,15 +246,17 @@ class Projection:
             varying = [leaf for leaf in term.leaves if leaf.source in inputs.with_intervals]
             if not varying:
                 continue
-            if term.uniform:
-                whole = left @ self._sum(term)[0, self._unpacked]
-                energy = whole if right is None else np.sum(whole * right, axis=1)
+            whole = self._whole(term, rows, t, varying) if basis is self._basis else None
+            if whole is not None:
+                pushed = (left[:, None] @ whole)[:, 0] if right is not None else whole
+                energy = np.sum(pushed * (left if right is None else right), axis=1)
                 energies, cells = energy[:, None] / inputs.comm.size, _ANY_CELL
+                formula = self._factors[term].scale.formula
             else:
-                expanded = expanded or [self._basis @ x.T for x in (left, right) if x is not None]
-                energies, cells = term.energies(*expanded), term.cells
+                expanded = expanded or [basis @ x.T for x in (left, right) if x is not None]
+                energies, cells, formula = term.energies(*expanded), term.cells, term.formula
             for leaf in varying:
-                slope = f.derivative(term.formula, leaf.__eq__)
+                slope = f.derivative(formula, leaf.__eq__)
                 parts = values_of(slope, cells, inputs, xi, t) * energies
                 entries = found.setdefault(leaf.source, np.zeros((len(rows), leaf.source.entries)))
                 if not is_field(leaf):
@@ -191,5 +267,25 @@ class Projection:
                     entries[:, cells[:, 0]] += parts
         return found
 
+    def _whole(self, term: Term, rows: Array, t: Array, varying: list[f.Leaf]) -> Array | None:
+        """A term's reduced tensors without its scale, if they give its derivatives cheaply."""
+        field = self._factors[term].field
+        if any(leaf in field.leaves for leaf in varying):
+            return None
+        keys = keys_of(field, self._inputs, t)
+        if not (term.uniform or keys[0] in self._tables):
+            return None
+        return self.unpacked(self._by_field(term, self._xi[rows], t, keys))
 
-_ANY_CELL = np.zeros((1, 1), dtype=int)
+
+def keys_of(term: Term, inputs: Inputs, t: Array) -> list[Key]:
+    """For each row of `t`, what identifies the interval values that a term sees. Collective."""
+    varying = [x.source for x in term.leaves if x.source in inputs.with_intervals]
+    if not varying:
+        return [(term, b"")]
+    own = np.hstack([t[:, inputs.columns(p)] for p in varying])
+    digests = b"".join(hashlib.sha1(np.ascontiguousarray(row)).digest()[:16] for row in own)
+    comm = inputs.comm
+    sums = np.frombuffer(digests, np.uint64).reshape(-1, 2) * np.uint64(2 * comm.rank + 1)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return [(term, row.tobytes()) for row in sums]

@@ -5,9 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._costs import Effort
+from .._parallel import total
 from .._typing import Array
+from ..assembly.dirichlet import affine_factors, affine_gradient
+from ..interfaces import Unpromising
+from ..parameters.base import Parameter
+from ..parameters.inputs import Inputs
 from ..solvers.generalised_alpha import GeneralisedAlpha
-from .dynamic import DynamicEquations, DynamicForms, Modes, Slopes
+from .batch import Batch
+from .dynamic import DynamicEquations, DynamicForms, Modes, Motion, Slopes
 
 Source = tuple[int, tuple[int, ...] | float]  # a series, with the signs of its peak or a time
 
@@ -25,6 +32,48 @@ class Schedule:
     radius: float
     factors: Array
     sources: Sequence[Source]
+
+
+@dataclass(frozen=True)
+class InitialState:
+    """A displacement and a velocity that are affine in some variables.
+
+    Attributes:
+        shapes: Of shape (free unknowns, 2, 1 + entries): the certain part, and the derivatives.
+    """
+
+    shapes: Array
+    variables: Sequence[Parameter]
+
+    @staticmethod
+    def of(
+        present: Callable[[], Array], variables: Sequence[Parameter], inputs: Inputs
+    ) -> "InitialState":
+        """From what gives both at the present values. It moves the parameters. Collective."""
+        inputs.reset()
+        middle, slopes = present(), []
+        certain = middle.copy()
+        for p in variables:
+            values = p.present().copy()
+            for k, step in enumerate(np.abs(values) + (values == 0)):
+                p.assign(values + step * (np.arange(len(values)) == k))
+                slopes.append((present() - middle) / step)
+                certain -= values[k] * slopes[-1]
+            p.assign(values)
+        certain[np.abs(certain) <= 1e-12 * np.abs(middle)] = 0
+        found = InitialState(np.transpose([certain, *slopes], (2, 1, 0)), variables)
+        inputs.set(*inputs.probe())
+        expected = present()
+        misfit = np.abs(found.shapes @ found.factors(None)[0] - expected.T).sum(axis=0)
+        if np.any(total(inputs.comm, misfit - 1e-9 * np.abs(expected).sum(axis=1)) > 0):
+            raise Unpromising("the initial state is not linear in its variables")
+        return found
+
+    def factors(self, batch: Batch | None) -> Array:
+        """What each sample multiplies the shapes by. With none, the present values."""
+        if batch is None:
+            return np.concatenate([[1.0], *(p.present() for p in self.variables)])[None]
+        return affine_factors(self.variables, batch.inputs, batch.xi, batch.t)
 
 
 class _Stepper(GeneralisedAlpha):
@@ -53,22 +102,31 @@ def _product(matrices: Array, x: Array) -> Array:
 
 
 class TransientEquations(DynamicEquations):
-    """A motion from rest."""
+    """A motion from an initial state."""
 
     def __init__(
-        self, full: DynamicForms, schedule: Schedule, states: Callable[[], Array], tolerance: float
+        self,
+        full: DynamicForms,
+        schedule: Schedule,
+        initial: InitialState,
+        states: Callable[[], Array],
+        tolerance: float,
     ):
-        super().__init__(full, schedule.times[-1] ** -2, states, tolerance)
+        starts = np.hstack(list(np.moveaxis(initial.shapes, 1, 0)))
+        super().__init__(full, schedule.times[-1] ** -2, states, tolerance, starts)
         self._schedule = schedule
+        self._initial = initial
+        self.effort = Effort(45 + 3 * len(schedule.times), 20, 25)
 
     def _steps(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
-        schedule, rest = self._schedule, np.zeros(modes.shapes.shape[:2])
-        loads = modes.loads.reshape(rest.size, -1)
+        schedule, factors = self._schedule, self._initial.factors(modes.batch)
+        d, v = (np.sum(x * factors[:, None], axis=2) for x in np.split(modes.starts, 2, axis=2))
+        loads = modes.loads.reshape(d.size, schedule.factors.shape[1])
 
         def load(n: int) -> Array:
-            return (loads @ schedule.factors[n + 1]).reshape(rest.shape)
+            return (loads @ schedule.factors[n + 1]).reshape(d.shape)
 
-        return _Stepper(schedule, modes).forward(rest, rest, load, len(schedule.times) - 1)
+        return _Stepper(schedule, modes).forward(d, v, load, len(schedule.times) - 1)
 
     def _series(self, modes: Modes) -> Array:
         """Of shape (samples, series, times)."""
@@ -90,12 +148,21 @@ class TransientEquations(DynamicEquations):
             [np.sum(self._weights(series, x) * series[:, x[0]], axis=1) for x in sources]
         )
 
-    def _motions(self, modes: Modes) -> Array:
-        return np.stack([d for d, _ in self._steps(modes)], axis=-1)
+    def _motion(self, modes: Modes) -> Motion:
+        """All steps' states, and the outputs' static adjoints, which square their accuracy."""
+        d, v = np.moveaxis(np.array(list(self._steps(modes))), 0, -1)
+        a = np.diff(v, prepend=v[..., :1]) / self._schedule.times[1]
+        reach = np.linalg.norm(d, axis=1, keepdims=True).max(axis=2, keepdims=True) + 1e-300
+        adjoints = modes.outputs / (np.linalg.norm(modes.outputs, axis=1, keepdims=True) + 1e-300)
+        scale = reach * np.sqrt(d.shape[2] / 8)
+        d, v, a = (
+            np.concatenate([x / scale, k * adjoints], 2) for k, x in ((1, d), (0, v), (0, a))
+        )
+        return Motion(d, v, a)
 
     def _floor(self, modes: Modes) -> Array:
         """A tenth of each series' peak, or the round-off of one that is zero by symmetry."""
-        reach = np.linalg.norm(self._motions(modes)[0], axis=0).max()
+        reach = max(np.linalg.norm(d) for d, _ in self._steps(modes))
         noise = 1e-5 * reach * np.linalg.norm(modes.outputs[0], axis=0)
         sizes = np.maximum(0.1 * np.abs(self._series(modes)[0]).max(axis=1), noise)
         return sizes[[k for k, _ in self._schedule.sources]]
@@ -111,10 +178,18 @@ class TransientEquations(DynamicEquations):
         def visit(n: int, forces: Array, inertia: Array) -> None:
             z[..., n + 1], y[..., n + 1] = forces, inertia
 
-        stepper.backward(lambda n: weights[:, [n]] * modes.outputs[..., k], d.shape[-1] - 1, visit)
+        by_start = stepper.backward(
+            lambda n: weights[:, [n]] * modes.outputs[..., k], d.shape[-1] - 1, visit
+        )
+        shapes = np.split(modes.starts, 2, axis=2)
+        by_shape = sum(
+            np.sum(x[..., None] * own, 1) for x, own in zip(by_start, shapes, strict=True)
+        )
+        varying = self._full.inputs.with_intervals
+        explicit = affine_gradient(self._initial.variables, by_shape / self._comm.size, varying)
         moves = [np.diff(x, prepend=0) for x in (d, v)]
         between = [x - (1 - stepper.af) * move for x, move in zip((d, v), moves, strict=True)]
         outputs = np.zeros(modes.outputs.shape)
         outputs[..., k] = np.sum(d * weights[:, None], axis=-1)
         matrices = {"K": -z @ between[0].mT, "C": -z @ between[1].mT, "M": y @ moves[1].mT}
-        return Slopes(matrices, z @ schedule.factors, outputs)
+        return Slopes(matrices, z @ schedule.factors, outputs, explicit)

@@ -15,10 +15,10 @@ from ..interfaces import Caution
 from ..results.files import package_versions
 from .journal import Journal
 from .probes import fingerprinted, tried, unlike
-from .run import Run, T
+from .run import CHECKPOINT_FORMAT, Run, T
 
 FORMAT = "dolfinx_hybrid checkpoint"
-VERSION = 3
+VERSION = CHECKPOINT_FORMAT
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
 
@@ -69,6 +69,7 @@ def take_up(journal: Journal, run: Run, settings: dict[str, str], identity: Iden
         part = None if same and np.allclose(old["fingerprint"], sums, 1e-6, 0) else "its matrices"
     if part:
         raise foreign(journal.path, f"model or parameter set differs, in {part}")
+    run.format = old["version"]
     journal.read()
     if journal.damaged:
         text = f"{journal.damaged} damaged bytes of the checkpoint were passed over."

@@ -26,6 +26,7 @@ from .jobs import BatchWork, Failures, Job, Solved, Unsolved
 T = TypeVar("T")
 Record = tuple[Array, Array]  # numbers that all ranks share, and this rank's rows of vectors
 
+CHECKPOINT_FORMAT = 4
 _ROUND_SECONDS = 0.5  # the groups then seldom wait for each other, and a kill loses little
 
 
@@ -51,10 +52,12 @@ class Run:
     Attributes:
         solves: How many solves of the problem it has taken.
         resumable: Whether it keeps finished work.
+        format: That of its checkpoint, which decides the routes that it may take.
         unsolved: What becomes of samples that cannot be solved.
     """
 
     resumable = False
+    format = CHECKPOINT_FORMAT
 
     def __init__(self, problem: Problem, team: Team | None = None, clock: Clock | None = None):
         self.problem = problem

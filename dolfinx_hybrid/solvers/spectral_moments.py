@@ -13,6 +13,7 @@ from .._typing import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 _ACCURACY = 1e-8
+_CLEARANCE = 0.7  # in widths of a panel: a pole so far off leaves an error of 1e-7
 
 
 class Integrator:
@@ -20,6 +21,7 @@ class Integrator:
 
     Attributes:
         omegas, weights, densities: The last rule, and the spectrum's matrices at its nodes.
+        panels: The ends of panels twice as wide as that rule's, which were fine enough too.
     """
 
     def __init__(self, spectrum: Callable[[float], Any], loads: int, comm: MPI.Comm):
@@ -68,6 +70,20 @@ class Integrator:
             (half * _WEIGHTS).ravel(),
             np.concatenate([self._known[key] for key in keys]),
         )
+
+    def resolving(self, panels: Array, poles: Array) -> tuple[Array, Array, Array]:
+        """The nodes, weights and matrices of some panels, halved until no pole is near one."""
+        done = []
+        for _ in range(40):
+            middles = panels.mean(axis=1)
+            near = np.abs(middles[:, None] - poles) < _CLEARANCE * np.diff(panels)
+            coarse, poles = near.any(axis=1), poles[near.any(axis=0)]
+            done.append(panels[~coarse])
+            low, high = panels[coarse].T
+            panels = np.c_[np.r_[low, middles[coarse]], np.r_[middles[coarse], high]]
+            if not len(panels):
+                break
+        return self._rule(np.vstack([*done, panels]))
 
     def _drop_if_changed(self) -> None:
         """The user's spectrum may follow data that have been changed since."""
@@ -127,5 +143,7 @@ class Integrator:
                 "spectrum for a pole or for noise there."
             )
         # A panel of no width keeps the rule from being empty where there is no response.
-        self.omegas, self.weights, self.densities = self._rule(np.vstack([*done, [[1.0, 1.0]]]))
+        halves = np.vstack([*done, [[1.0, 1.0]] * 2])
+        self.panels = halves.reshape(-1, 4)[:, ::3]
+        self.omegas, self.weights, self.densities = self._rule(halves[:-1])
         return np.sum(sums, axis=0).reshape(-1, 3)

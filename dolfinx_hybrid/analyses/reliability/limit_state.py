@@ -208,6 +208,8 @@ class _Decomposition(Decomposition):
         self._xi = xi
         self._base = state.base.study(None if xi is None else state.own(xi))
         super().__init__(self._base.obstacle, self._base.offers_reduction)
+        self.no_reduction = self._base.no_reduction
+        self.first_format = self._base.first_format
 
     def extremes(self) -> tuple[Array, Array] | None:
         state = self._state
@@ -236,26 +238,33 @@ class _ReducedMargin(ReducedModel):
         self._columns = slice(state.base.inputs.interval_size)
         self.affordable = base.affordable
         self.basis = base.basis
+        self.costs = base.costs
+        self.most_vectors = base.most_vectors
         self.resample(xi)
 
     def resample(self, xi: Array) -> None:
         self._xi = xi
         self._base.resample(self._state.own(xi))
 
-    def _margins(self, rows: Array, t: Array) -> Array:
+    def start_correcting(self, passes: int) -> None:
+        self._base.start_correcting(passes)
+
+    def _margins(self, rows: Array, t: Array) -> tuple[Array, Array]:
+        """Those of the components, and the problem's own error indicators."""
         state = self._state
         limits = {
             p.number: state.inputs.values(p, self._xi[rows], t) for p in state.limits.values()
         }
-        return state.margins(self._base.evaluate(rows, t[:, self._columns])[0], limits)
+        outputs, _, indicators = self._base.solve(rows, t[:, self._columns])
+        return state.margins(outputs, limits), indicators
 
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array, Array]:
         state = self._state
-        margins = self._margins(rows, t)
+        margins, indicators = self._margins(rows, t)
         values = state.outputs_of(margins)
-        nearness = -np.abs(values[:, 0])
+        nearness = np.where(np.isinf(indicators), np.inf, -np.abs(values[:, 0]))
         if output is None:
             return values, np.empty((len(rows), 0)), nearness
         governing = state.governing(margins)
@@ -271,7 +280,7 @@ class _ReducedMargin(ReducedModel):
 
     def estimate(self, rows: Array, t: Array, wanted: Array) -> ErrorEstimate:
         state = self._state
-        margins = self._margins(rows, t)
+        margins = self._margins(rows, t)[0]
         values = state.outputs_of(margins)
         near = np.abs(margins - values) < 0.5
         weights = np.abs(state.weights) / state.scale[:, None]

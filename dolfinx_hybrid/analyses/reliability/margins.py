@@ -53,7 +53,7 @@ class Margins:
             search = partial(_worst_cases, separate, run.unsolved.widens)
             for t in run.points("components", inputs, search):
                 self.finder.add(t)
-        if self.evaluator.study(xi).offers_reduction:
+        if self.evaluator.offers_reduction(xi):
             self.evaluator.check(xi, self.finder)
 
     def side(self, sense: int) -> ExtremeFinder:
