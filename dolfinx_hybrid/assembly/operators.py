@@ -181,14 +181,18 @@ class Operator:
                 return False
         return True
 
+    def present_terms(self) -> list[Term]:
+        """As `terms`, with no check."""
+        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
+        return self._separated.terms()
+
     def terms(self, inputs: Inputs) -> list[Term]:
         """The form's separated terms, checked against its matrix. It moves the parameters.
 
         Raises:
             NotSeparable: If the form has no such terms.
         """
-        self._separated = self._separated or SeparatedForm(self.form, self.unknowns.space)
-        terms, t = self._separated.terms(), inputs.scattered(1)
+        terms, t = self.present_terms(), inputs.scattered(1)
         inputs.set(None, t[0])
         self._fill()
         x, owned = self.unknowns.probes(), self.unknowns.owned

@@ -15,7 +15,7 @@ from ..forms.formulas import Monomial
 from ..forms.separation import NotSeparable
 from ..forms.terms import Limits, Term, range_of
 from ..interfaces import Decomposition, ReducedModel
-from ..reduction.linear import LinearModel
+from ..reduction.linear_system import LinearModel
 from .complementary_energy import Proof
 from .vertices import UNPROVEN_LIMITS, NoProof, Vertices, moving, uniform, without
 

@@ -3,7 +3,6 @@
 A kind of problem supplies its `ReducedEquations`, and `propagation` trains and checks the result.
 """
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,14 +16,13 @@ from .._parallel import chunks, collective, gathered, largest, own_share
 from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..forms.terms import Term
-from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, ReducedModel
-from ..parameters.cells import Cells
+from ..interfaces import ONE, Correction, ErrorEstimate, Gradient, NotReducible, ReducedModel
 from ..parameters.inputs import Inputs
 from ..solvers.basis import MOST_VECTORS, Basis
 from ..solvers.linear import is_direct
 from .batch import Batch
 from .corrections import Iteration, Nominal, Refined, in_step
-from .projection import Projection
+from .subspace import JointBasis, Subspace
 
 
 @dataclass(frozen=True)
@@ -32,10 +30,14 @@ class State:
     """The outputs of a batch, and its solutions: of shape (samples, columns, solutions).
 
     A sample that the reduced equations cannot solve has outputs of NaN.
+
+    Attributes:
+        novelty: What is to be added to each sample's error indicator.
     """
 
     values: Array
     coefficients: Array
+    novelty: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class ReducedEquations(ABC):
         forms: The terms of each form, by a name.
         symmetric: The names of the symmetric forms.
         nominal: What corrects samples and measures vectors, from `start` on.
+        others: Any further bases, from `start` on. Snapshots then have the rows of all in turn.
         lifting: Local vectors that stand beside the basis, such as Dirichlet shapes.
         observed: The local unknowns that the outputs look at.
         affordable, floor: As in `ReducedModel`.
@@ -67,6 +70,7 @@ class ReducedEquations(ABC):
     symmetric: Collection[str]
     nominal: Nominal
     effort: Effort
+    others: Sequence[Subspace] = ()
     lifting: Array | None = None
     observed: Array = np.zeros(0, dtype=int)
     affordable: int
@@ -111,75 +115,54 @@ class ReducedEquations(ABC):
 
 
 class GalerkinModel(ReducedModel):
-    """Equations projected on a growing basis, for the samples `xi`.
-
-    Attributes:
-        vectors: The basis of these equations.
-    """
+    """Equations projected on a growing basis, for the samples `xi`."""
 
     def __init__(self, equations: ReducedEquations, inputs: Inputs, xi: Array, tolerance: float):
         snapshots = equations.start()
-        self.basis = self.vectors = Basis(equations.unknowns, equations.nominal.norm)
+        self._main = Subspace(
+            Basis(equations.unknowns, equations.nominal.norm),
+            equations.extend,
+            equations.forms,
+            equations.symmetric,
+            inputs,
+            xi,
+            equations.lifting,
+            equations.observed,
+        )
+        self._spaces = [self._main, *equations.others]
+        self.basis = (
+            JointBasis([x.basis for x in self._spaces]) if equations.others else self._main.basis
+        )
         self.affordable = equations.affordable
         self.floor = equations.floor
         self.most_vectors = equations.most_vectors
+        self.batch = self._main.batch
         self._equations = equations
         self._inputs = inputs
         self._xi = xi
         self._tolerance = tolerance
         self._widest = largest(inputs.comm, len(equations.observed))
-        self._projections = {
-            name: Projection(terms, inputs, xi, name in equations.symmetric)
-            for name, terms in equations.forms.items()
-        }
-        self._projected: Array | None = None
         self._passes = 0
-        if not GalerkinModel.enrich(self, [snapshots], [], tolerance):
+        if not self.enrich([snapshots], [], tolerance):
             raise NotReducible("the solution is zero")
-        self._first_size = self.vectors.size
-        self.costs = self._costs()
-
-    def _costs(self) -> Costs:
-        equations, unknowns = self._equations, self._equations.unknowns
-        terms = itertools.chain(*equations.forms.values())
-        cells = sum(len(x.cells) for x in terms if x.tensors.ndim == 3 and not x.uniform)
-        return Costs.of(
+        self._first_sizes = [space.basis.size for space in self._spaces]
+        self.costs = Costs.of(
             equations.effort,
-            unknowns.count,
-            unknowns.space.mesh.topology.dim,
+            equations.unknowns.count,
+            equations.unknowns.space.mesh.topology.dim,
             not is_direct(equations.nominal.solver.ksp),
-            unknowns.comm.allreduce(cells),
+            self._main.cells,
         )
-
-    def _project(self) -> None:
-        """Take up any change of the basis."""
-        lifting, local = self._equations.lifting, self.vectors.local
-        if self._projected is local:
-            return
-        self._projected = local
-        self._columns = local if lifting is None else np.hstack([local, lifting])
-        self._observed = self._columns[self._equations.observed]
-        for projection in self._projections.values():
-            projection.use(self._columns)
 
     def resample(self, xi: Array) -> None:
         self._xi = xi
-        for projection in self._projections.values():
-            projection.resample(xi)
+        for space in self._spaces:
+            space.resample(xi)
 
     def prepare(self, points: Sequence[Array]) -> None:
-        self._project()
-        cells = Cells.of(self._equations.unknowns.space.mesh)
-        for t, projection in itertools.product(points, self._projections.values()):
-            projection.tabulate(t, cells, self._tolerance / 2)
-        self._equations.prepare(lambda t: self.batch(np.zeros(1, int), t[None]), self._xi, points)
-
-    def batch(self, rows: Array, t: Array) -> Batch:
-        """Some samples on the present basis."""
-        self._project()
-        projected = {name: form.reduced(rows, t) for name, form in self._projections.items()}
-        on_basis = self.vectors.size, (self._columns,), self._observed, self._projections
-        return Batch(self._inputs, rows, self._xi[rows], t, projected, *on_basis)
+        for space in self._spaces:
+            space.prepare(points, self._tolerance / 2)
+        self._equations.prepare(lambda t: self.batch(ONE, t[None]), self._xi, points)
 
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
@@ -187,7 +170,7 @@ class GalerkinModel(ReducedModel):
         work = self._corrected if self._passes else self._solved
         found = [
             work(self.batch(rows[part], t[part] if len(t) > 1 else t), output, sense)
-            for part in chunks(len(rows), max(self.vectors.size**2, self._widest))
+            for part in chunks(len(rows), max(self._main.basis.size**2, self._widest))
         ]
         values, gradients, indicators = map(np.concatenate, zip(*found, strict=True))
         return values, gradients, indicators
@@ -202,12 +185,14 @@ class GalerkinModel(ReducedModel):
         energies = state.coefficients[:, : batch.size] ** 2
         latest = energies[:, -(batch.size // 4 + 1) :]
         indicator = np.max(latest.sum(axis=1) / (energies.sum(axis=1) + 1e-300), axis=1)
+        indicator += state.novelty
         indicator[~np.isfinite(state.values).all(axis=1)] = np.inf
         return state.values, gradient, indicator
 
     def start_correcting(self, passes: int) -> None:
         self._passes = passes
-        self.vectors.put(self._first_size, self.vectors.vectors(self.vectors.size))
+        for space, size in zip(self._spaces, self._first_sizes, strict=True):
+            space.basis.put(size, space.basis.vectors(space.basis.size))
 
     def _corrected(
         self, batch: Batch, output: int | None, sense: int
@@ -236,17 +221,16 @@ class GalerkinModel(ReducedModel):
         return self._equations.snapshots()
 
     def enrich(self, snapshots: list[Array], corrections: list[Correction], aim: float) -> bool:
-        equations, basis = self._equations, self.vectors
-        errors = np.concatenate([np.zeros(0), *(correction.errors for correction in corrections)])
-        of_snapshots, of_corrections = equations.negligible(aim, errors)
-        added = 0
-        if snapshots:
-            added += equations.extend(basis, basis.normalised(np.hstack(snapshots)), of_snapshots)
-        if len(errors):
-            vectors = np.hstack([correction.vectors for correction in corrections])
-            corrections.clear()  # a large model has no room for two copies
-            vectors *= np.sqrt(errors) / basis.norms(vectors)
-            added += equations.extend(basis, vectors, of_corrections)
+        added, cuts = 0, np.cumsum([len(x.basis.unknowns.free) for x in self._spaces])[:-1]
+        each = [[x for x in corrections if x.basis == k] for k in range(len(self._spaces))]
+        corrections.clear()
+        for k, (space, own) in enumerate(zip(self._spaces, each, strict=True)):
+            errors = np.concatenate([np.zeros(0), *(correction.errors for correction in own)])
+            of_snapshots, of_corrections = self._equations.negligible(aim, errors)
+            if snapshots:
+                added += space.add_snapshots(np.split(np.hstack(snapshots), cuts)[k], of_snapshots)
+            if len(errors):
+                added += space.add_corrections(own, of_corrections)
         return added > 0
 
 

@@ -6,169 +6,31 @@ gives the vector that mends it.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
 
 import numpy as np
-from dolfinx import fem
-from petsc4py import PETSc
 
 from .._costs import Effort
 from .._parallel import total
 from .._typing import Array
-from ..assembly.dirichlet import DirichletLifting
-from ..assembly.dofs import Unknowns
-from ..assembly.operators import diagonal
+from ..assembly.operators import Load
+from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import Term
 from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, combined
 from ..outputs.functionals import Output
-from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
-from ..solvers.linear import LinearSolver, negative_pivots
-from ..solvers.linear_system import Equations
 from .batch import Batch, Pair
-from .corrections import Anderson, Iteration, Nominal, Refined
-from .engine import ReducedEquations, State, Wish, shared_out
+from .corrections import Convergence, Iteration, Refined, Solving
+from .engine import ReducedEquations, State, Wish
+from .linear_system import LinearModel, LinearSystem
 from .readout import Readout
-from .saddle_point import SaddlePoint
 
 SAFETY = 1.5  # the nominal stiffness is not the sample's
-_GRADIENT_ACCURACY = 1e-3
-_ROUND_OFF = 1e-9  # of a solution, which a residual need not fall below
-
-
-class LinearModel(Protocol):
-    """The full-order side of K u = f."""
-
-    inputs: Inputs
-    unknowns: Unknowns
-    u: fem.Function
-    equations: Equations
-    prescribed: DirichletLifting
-    outputs: dict[str, Output]
-
-    def solve(self) -> dict[str, float]: ...
-
-    def solution(self, name: str) -> fem.Function: ...
-
-    def adjoint(self, loads: Array) -> Array: ...
-
-    def response(self, loads: Array, prescribed: Array | None = None) -> Array: ...
-
-
-class LinearSystem:
-    """K u = f on a basis, whatever is read from it. Collective.
-
-    A solution's coefficients are the basis', and then the Dirichlet shapes'. It is made just
-    after a nominal solve.
-
-    Attributes:
-        nominal, transposed: The solvers of that.
-        lifting: The Dirichlet shapes.
-    """
-
-    def __init__(self, full: LinearModel):
-        self._full = full
-        self._comm = full.inputs.comm
-        self.symmetric = full.equations.symmetric
-        self.lifting = full.prescribed.shapes()
-        solver = full.equations.frozen().roughly()
-        self._saddle = None
-        if self._is_energy(solver):
-            norm = solver.matrix
-        elif saddle := SaddlePoint.of(solver, full.unknowns):
-            self._saddle = saddle
-            norm = saddle.norm(self.symmetric)
-        else:
-            norm = _diagonal_norm(solver.matrix, full.u.x.array.real[full.unknowns.free])
-        self.nominal = Nominal(full.unknowns, solver, norm)
-        self.transposed = self.nominal if self.symmetric else replace(self.nominal, transpose=True)
-
-    def _is_energy(self, solver: LinearSolver) -> bool:
-        negative = negative_pivots(self._full.equations.solver.ksp) if self.symmetric else 1
-        if negative is None:  # an iterative solver does not count them
-            return bool(total(self._comm, np.sum(diagonal(solver.matrix) <= 0)) == 0)
-        return negative == 0
-
-    def extend(self, basis: Basis, candidates: Array, lost: float, most: int) -> int:
-        """As `Basis.extend`."""
-        if self._saddle:
-            return self._saddle.extend(basis, candidates, lost, most)
-        return basis.extend(candidates, lost, most)
-
-    def _solved(self, matrices: Array, loads: Array, size: int) -> Array:
-        def work(own: slice) -> Array:
-            A, b = matrices[own, :size, :size], loads[own, :size, None]
-            try:
-                return np.linalg.solve(A, b)[..., 0]
-            except np.linalg.LinAlgError:  # as for a constraint, until the basis has grown
-                return (np.linalg.pinv(A) @ b)[..., 0]
-
-        return shared_out(self._comm, len(matrices), work)
-
-    def solutions(self, batch: Batch) -> Array:
-        """A row of coefficients for each sample."""
-        K = batch.projected["K"]
-        given = self._full.prescribed.factors(batch.inputs, batch.xi, batch.t)
-        loads = batch.projected["f"] - (K[..., batch.size :] @ given[..., None])[..., 0]
-        return np.hstack([self._solved(K, loads, batch.size), given])
-
-    def adjoints(self, batch: Batch, loads: Array) -> Array:
-        """The same for the transposed equations, under rows of projected loads."""
-        found = self._solved(batch.projected["K"].mT, loads, batch.size)
-        return np.pad(found, ((0, 0), (0, self.lifting.shape[1])))
-
-    def gradient(self, batch: Batch, solutions: Array, loads: Array) -> Gradient:
-        """The derivatives of the work of some fixed, projected loads on the solutions."""
-        z = self.adjoints(batch, loads)
-        reactions = (loads - (z[:, None] @ batch.projected["K"])[:, 0])[:, batch.size :]
-        return combined(
-            (1, batch.gradient([Pair("f", 1, z), Pair("K", -1, z, solutions)])),
-            (1 / self._comm.size, self._by_supports(batch, reactions)),
-        )
-
-    def _by_supports(self, batch: Batch, reactions: Array) -> Gradient:
-        return self._full.prescribed.gradient(reactions, batch.inputs.with_intervals)
-
-    def mending(self, batch: Batch, u: Array) -> Array:
-        """What the nominal solver would add to a local column for each sample."""
-        sides = zip(batch.full("f"), batch.full("K"), u.T, strict=True)
-        return self.nominal.solve(np.hstack([f - K @ own[:, None] for f, K, own in sides]))
-
-    def dual_residuals(self, batch: Batch, loads: Array) -> Array:
-        """This rank's part of those of the reduced adjoints, under a local load for each sample."""
-        z = batch.expand(self.adjoints(batch, batch.project(loads).T).T)
-        pushed = [K.T @ own for K, own in zip(batch.full("K"), z.T, strict=True)]
-        return loads - np.column_stack(pushed)
-
-    def iteration(self, sample: Batch) -> Anderson:
-        """One for a sample's full equations, from its reduced solution."""
-        (K,), (f,) = sample.full("K"), sample.full("f")
-        return Anderson(self.nominal, lambda u: f - K @ u, sample.expand(self.solutions(sample).T))
-
-    def exact_gradient(
-        self, sample: Batch, u: Array, load: Array, passes: int
-    ) -> Iteration[Gradient]:
-        """As `gradient`, for one sample's corrected solution and a local load, as columns."""
-        (K,) = sample.full("K")
-        start = sample.expand(self.adjoints(sample, sample.project(load).T).T)
-        adjoint = Anderson(self.transposed, lambda z: load - K.T @ z, start)
-        yield from adjoint.until(_GRADIENT_ACCURACY, passes)
-        z = adjoint.solution
-        return combined(
-            (1, sample.work_gradient("f", z)),
-            (-1, sample.work_gradient("K", z, u)),
-            (1, self._by_supports(sample, (load - K.T @ z).T @ self.lifting)),
-        )
-
-
-def _diagonal_norm(matrix: PETSc.Mat, solution: Array) -> PETSc.Mat:
-    weights = matrix.createVecRight()
-    size, squares = np.abs(diagonal(matrix)), solution**2
-    # A constraint has no diagonal, so it is weighed by the size of its solution instead.
-    energy, rest = total(matrix.comm.tompi4py(), [size @ squares, squares[size == 0].sum()])
-    weights.array[:] = np.where(size > 0, size, (energy or 1.0) / (rest or 1.0))
-    return PETSc.Mat().createDiagonal(weights)
+GRADIENT_ACCURACY = 3e-3
+_MANY_CELLS = 500  # an output that looks at more is worth separating
+_PAIRED = 2  # up to so many linear outputs, their adjoints save more passes than they cost
 
 
 class LinearEquations(ReducedEquations):
@@ -178,7 +40,7 @@ class LinearEquations(ReducedEquations):
         xi: A typical sample.
     """
 
-    effort = Effort(solve=45, correction=1, dense=0.7)
+    effort = Effort(solve=28, correction=1, dense=0.7)
 
     def __init__(
         self,
@@ -192,12 +54,23 @@ class LinearEquations(ReducedEquations):
         self._comm = full.inputs.comm
         self._typical_xi = xi
         self._tolerance = tolerance
-        self._readout = Readout(list(full.outputs.values()), full.u)
+        outputs = list(full.outputs.values())
+        wide = {k: terms for k, x in enumerate(outputs) if (terms := self._separated(x))}
+        self._wide = {k: f"output {k}" for k in wide}
+        self._readout = Readout(outputs, full.u, wide)
         self.unknowns = full.unknowns
-        self.forms = {"K": stiffness, "f": loads}
+        self.forms = {"K": stiffness, "f": loads} | {self._wide[k]: x for k, x in wide.items()}
         self.observed = self._readout.observed
         self.affordable = int(np.clip(2e6 / self.unknowns.count, 24, 96))
         self.residuals = 4 if self.unknowns.large else 16
+
+    def _separated(self, output: Output) -> list[Term]:
+        """The terms of a linear output that would be slow to assemble in each sample, or none."""
+        wide = self._comm.allreduce(len(output.cells)) > _MANY_CELLS and parameters_in(output.form)
+        if wide and output.linear and not output.offset_parameters:
+            with suppress(NotSeparable):
+                return Load(output.slope, self._full.unknowns).terms(self._full.inputs)
+        return []
 
     def start(self) -> Array:
         full, inputs = self._full, self._full.inputs
@@ -227,36 +100,50 @@ class LinearEquations(ReducedEquations):
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         return self._system.extend(basis, candidates, lost, self.most_vectors)
 
-    def _values(self, batch: Batch, solutions: Array) -> Array:
-        values = self._readout.values(batch, solutions)
-        if not np.isfinite(values).all():
-            raise NotReducible("an output of it was NaN or infinite")
+    def _values(self, batch: Batch, u: Array) -> Array:
+        """The outputs, for a local column of each sample."""
+        values = self._readout.values(batch, u[self.observed].T)
+        for k, name in self._wide.items():
+            values[:, k] += total(self._comm, np.sum(np.hstack(batch.full(name)) * u, axis=0))
         return values
+
+    def _loads(self, batch: Batch, u: Array, k: int, sense: int = 0) -> Array:
+        """This rank's part of an output's derivatives by such columns."""
+        if k in self._wide:
+            return np.hstack(batch.full(self._wide[k]))
+        readout = self._readout
+        return readout.local(readout.slopes(batch, u[self.observed].T, k, sense, direct=False)[0])
 
     def _scale(self, values: Array) -> Array:
         return np.maximum(np.abs(values), self._least) + 1e-300
 
     def solve(self, batch: Batch) -> State:
-        coefficients = self._system.solutions(batch)
-        return State(self._values(batch, coefficients @ batch.observed.T), coefficients[..., None])
+        u = self._system.solutions(batch)
+        values = self._readout.values(batch, u @ batch.observed.T)
+        for k, name in self._wide.items():
+            values[:, k] += np.sum(batch.projected[name] * u, axis=1)
+        return State(_finite(values), u[..., None])
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         u = state.coefficients[..., 0]
-        loads, direct = self._readout.slopes(batch, u @ batch.observed.T, output, sense)
-        through = self._system.gradient(batch, u, total(self._comm, loads @ batch.observed))
-        return combined((1, direct), (1, through))
+        if name := self._wide.get(output):
+            loads, direct = batch.projected[name], batch.gradient([Pair(name, 1, u)])
+        else:
+            loads, direct = self._readout.slopes(batch, u @ batch.observed.T, output, sense)
+            loads = total(self._comm, loads @ batch.observed)
+        return combined((1, direct), (1, self._system.gradient(batch, u, loads)))
 
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
-        system, readout, free = self._system, self._readout, self.unknowns.free
+        system, free = self._system, self.unknowns.free
         state = self.solve(batch)
         u = batch.expand(state.coefficients[..., 0].T)
         mended = system.mending(batch, u)
-        errors = self._values(batch, (u + mended)[self.observed].T) - state.values
+        errors = _finite(self._values(batch, u + mended)) - state.values
         corrections = []
-        for k in np.flatnonzero(wanted.any(axis=0)):
+        for k in np.flatnonzero(wanted.any(axis=0)).tolist():
             these = np.flatnonzero(wanted[:, k])
-            part, own = batch.part(these), u[self.observed][:, these].T
-            loads = readout.local(readout.slopes(part, own, k, 0, direct=False)[0])
+            part = batch.part(these)
+            loads = self._loads(part, u[:, these], k)
             residuals = system.dual_residuals(part, loads)
             # What the reduced adjoint sees of the mending is no error.
             errors[these, k] -= total(self._comm, np.sum((loads - residuals) * mended[:, these], 0))
@@ -269,31 +156,74 @@ class LinearEquations(ReducedEquations):
         return ErrorEstimate(state.values, SAFETY * np.abs(errors) * wanted, corrections)
 
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
-        readout, iteration = self._readout, self._system.iteration(sample)
-        found = yield from settled(iteration, sample, readout, self._scale, wish)
-        if wish.output is None or found.error == np.inf:
+        outputs, primal = self._readout.outputs, self._system.iteration(sample)
+        if len(outputs) <= _PAIRED and all(output.linear for output in outputs):
+            found = yield from self._paired(sample, primal, wish)
+        else:
+            found = yield from settled(primal, partial(self._values, sample), self._scale, wish)
+        if (k := wish.output) is None or found.error == np.inf:
             return found
-        u = iteration.solution
-        loads, direct = readout.slopes(sample, u[self.observed].T, wish.output, wish.sense)
-        through = yield from self._system.exact_gradient(
-            sample, u, readout.local(loads), wish.passes
-        )
+        u = primal.solution
+        load = self._loads(sample, u, k, wish.sense)
+        adjoint = self._system.adjoint_iteration(sample, load)
+        yield from adjoint.until(GRADIENT_ACCURACY, wish.passes)
+        if k in self._wide:
+            direct = sample.work_gradient(self._wide[k], u)
+        else:
+            direct = self._readout.slopes(sample, u[self.observed].T, k, wish.sense)[1]
+        through = self._system.exact_gradient(sample, u, adjoint.solution, load)
         return replace(found, gradient=combined((1, direct), (1, through)))
+
+    def _paired(self, sample: Batch, primal: Solving, wish: Wish) -> Iteration[Refined]:
+        """Iterate the adjoints too. Their work on the residual leaves the product of two errors."""
+        (K,), (f,), start = sample.full("K"), sample.full("f"), primal.solution
+        values = self._values(sample, start)[0]
+        loads = np.hstack([self._loads(sample, start, k) for k in range(len(values))])
+        duals = [self._system.adjoint_iteration(sample, load[:, None]) for load in loads.T]
+        z = np.hstack([dual.solution for dual in duals])
+        # The adjoint of a compliance or a discharge moves with the solution, and needs no solves.
+        factors = self._multiples(f - K @ start, loads - K.T @ z) * self._system.symmetric
+        own = {k: duals[k] for k in np.flatnonzero(factors == 0)}
+        convergence = Convergence()
+        for _ in range(wish.passes // (1 + len(own))):
+            for iteration in (primal, *own.values()):
+                yield from iteration.advance()
+            move = primal.solution - start
+            adjoints = z + move * factors
+            for k, dual in own.items():
+                adjoints[:, [k]] = dual.solution
+            residual = f - K @ primal.solution
+            found = values + total(self._comm, move.T @ loads + residual.T @ adjoints)[0]
+            measure = primal.left * np.max([x.left for x in own.values()] or [primal.left])
+            error = np.max(convergence.errors(measure, found) / self._scale(found))
+            if self._comm.bcast(error <= wish.accuracy / 2):
+                return Refined(found, error, {})
+        return Refined(values, np.inf, {})
+
+    def _multiples(self, column: Array, others: Array) -> Array:
+        """What multiple of some forces each of some others is, on the free unknowns, or else 0."""
+        forces = self.unknowns.restrict(np.hstack([column, others]))
+        gram = total(self._comm, forces.T @ forces)
+        alike = gram[0, 1:] ** 2 > (1 - 1e-12) * gram[0, 0] * np.diag(gram)[1:]
+        return np.divide(gram[0, 1:], gram[0, 0], out=np.zeros(len(alike)), where=alike)
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise NotReducible("an output of it was NaN or infinite")
+    return values
 
 
 def settled(
-    iteration: Anderson,
-    sample: Batch,
-    readout: Readout,
-    scale: Callable[[Array], Array],
-    wish: Wish,
+    iteration: Solving, read: Callable[[Array], Array], scale: Callable[[Array], Array], wish: Wish
 ) -> Iteration[Refined]:
-    """Advance until the outputs stand still, against their `scale`, while the residual falls."""
-    accuracy, before = 20 * wish.accuracy, None
-    while (yield from iteration.until(accuracy, wish.passes)):
-        values = readout.values(sample, iteration.solution[readout.observed].T)[0]
-        error = np.inf if before is None else np.max(np.abs(values - before) / scale(values))
+    """Advance until the row of outputs that is `read` from the solution is accurate on a `scale`."""
+    convergence = Convergence()
+    going = yield from iteration.until(100 * wish.accuracy, wish.passes)
+    while going:
+        values = read(iteration.solution)[0]
+        error = np.max(convergence.errors(iteration.left, values) / scale(values))
         if error <= wish.accuracy / 2:
             return Refined(values, error, {})
-        accuracy, before = max(iteration.left / 5, _ROUND_OFF), values
-    return Refined(np.zeros(len(readout.outputs)), np.inf, {})
+        going = yield from iteration.until(np.inf, wish.passes)
+    return Refined(np.zeros_like(read(iteration.solution)[0]), np.inf, {})

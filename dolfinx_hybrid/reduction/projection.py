@@ -135,38 +135,50 @@ class Projection:
             self._sums[term] = self.contract(term, lambda part: ones[:, part], 1)
         return self._sums[term]
 
+    def keys(self, term: Term, t: Array) -> list[Key]:
+        """For each row of `t`, what identifies a term without its scale."""
+        return _keys(self._factors[term].field, self._inputs, t)
+
+    def scale(self, term: Term, xi: Array, t: Array) -> Array:
+        """The part of a term's θ that is the same in all cells, as a column."""
+        return values_of(self._factors[term].scale.formula, _ANY_CELL, self._inputs, xi, t)
+
+    def fields(
+        self, term: Term, t: Array, cells: Cells, accuracy: float
+    ) -> tuple[Interpolant | None, Callable[[slice], Array]] | None:
+        """Few fields of which the rest of θ is a sum in all samples at `t`, if there are such.
+
+        They come as a function of the term's rows, after what gives their factors, unless that is 1.
+        """
+        factors = self._factors[term]
+        fixed = factors.fixed.theta(self._inputs, None, t[None])
+        if not factors.field.random:
+            return None, lambda part: fixed[:, part]
+        (key,) = _keys(factors.random, self._inputs, t[None])
+        if key not in self._interpolants:
+            self._interpolants[key] = interpolate(
+                factors.random, self._inputs, self._xi, t, cells, accuracy
+            )
+        if (interpolant := self._interpolants[key]) is None:
+            return None
+        return interpolant, lambda part: interpolant.fields(part) * fixed[:, part]
+
     def tabulate(self, t: Array, cells: Cells, accuracy: float) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""
-        for term, factors in self._factors.items():
-            (key,) = keys_of(factors.field, self._inputs, t[None])
+        for term in self.terms:
+            (key,) = self.keys(term, t[None])
             if term.uniform or key in self._tables:
                 continue
-            interpolant = None
-            if factors.field.random:
-                (own,) = keys_of(factors.random, self._inputs, t[None])
-                if own not in self._interpolants:
-                    self._interpolants[own] = interpolate(
-                        factors.random, self._inputs, self._xi, t, cells, accuracy
-                    )
-                if not (interpolant := self._interpolants[own]):
-                    continue
-            self._tables[key] = interpolant, self._table(term, interpolant, t)
-
-    def _table(self, term: Term, interpolant: Interpolant | None, t: Array) -> Array:
-        fixed = self._factors[term].fixed.theta(self._inputs, None, t[None])
-        if interpolant is None:
-            return self.contract(term, lambda part: fixed[:, part], 1)
-        return self.contract(
-            term, lambda part: interpolant.fields(part) * fixed[:, part], interpolant.size
-        )
+            if found := self.fields(term, t, cells, accuracy):
+                interpolant, fields = found
+                count = interpolant.size if interpolant else 1
+                self._tables[key] = interpolant, self.contract(term, fields, count)
 
     def reduced(self, rows: Array, t: Array) -> Array:
         """The reduced matrix, or vector, of each sample. It must not be written to."""
-        inputs, xi = self._inputs, self._xi[rows]
-        scales = [
-            values_of(x.scale.formula, _ANY_CELL, inputs, xi, t) for x in self._factors.values()
-        ]
-        keys = [keys_of(x.field, inputs, t) for x in self._factors.values()]
+        xi = self._xi[rows]
+        scales = [self.scale(term, xi, t) for term in self.terms]
+        keys = [self.keys(term, t) for term in self.terms]
         # Both ends of a range are often the same to one form.
         given = rows.tobytes(), keys, [scale.tobytes() for scale in scales]
         if self._latest is None or self._latest[0] != given:
@@ -272,13 +284,13 @@ class Projection:
         field = self._factors[term].field
         if any(leaf in field.leaves for leaf in varying):
             return None
-        keys = keys_of(field, self._inputs, t)
+        keys = self.keys(term, t)
         if not (term.uniform or keys[0] in self._tables):
             return None
         return self.unpacked(self._by_field(term, self._xi[rows], t, keys))
 
 
-def keys_of(term: Term, inputs: Inputs, t: Array) -> list[Key]:
+def _keys(term: Term, inputs: Inputs, t: Array) -> list[Key]:
     """For each row of `t`, what identifies the interval values that a term sees. Collective."""
     varying = [x.source for x in term.leaves if x.source in inputs.with_intervals]
     if not varying:

@@ -1,6 +1,6 @@
 """Outputs of reduced solutions: the user's own forms, evaluated in their cells alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -17,26 +17,35 @@ from .batch import Batch
 class Readout:
     """Reads the outputs of a solution `u`, for rows of its observed unknowns. Collective.
 
+    Args:
+        separated: The numbers of linear outputs of which only the offsets are to be read.
+
     Attributes:
         observed: The local unknowns that the outputs look at.
     """
 
-    def __init__(self, outputs: Sequence[Output], u: fem.Function):
+    def __init__(self, outputs: Sequence[Output], u: fem.Function, separated: Collection[int] = ()):
         self.outputs = outputs
         self._u = u
         self._comm = u.function_space.mesh.comm
-        self._cells = np.unique(np.concatenate([output.cells for output in outputs]))
-        self._held = parameters_in(*(output.form for output in outputs))
+        read = [output for k, output in enumerate(outputs) if k not in separated]
+        self._cells = np.unique(np.concatenate([np.zeros(0, np.int32), *(x.cells for x in read)]))
+        self._held = parameters_in(*(output.form for output in read))
         self.observed = np.unique(cell_dofs(u.function_space)[self._cells])
         # A linear output with no parameter is a vector and a number.
-        self._plain = np.array([x.linear and not parameters_in(x.form) for x in outputs])
+        self._vectors = np.zeros((len(outputs), len(self.observed)))
+        self._offsets = np.zeros(len(outputs))
+        self._others: list[int] = []
         kept = u.x.array.copy()
         u.x.array[:] = 0
-        plain = [outputs[k] for k in np.flatnonzero(self._plain)]
-        self._vectors = np.reshape(
-            [x.load()[self.observed] for x in plain], (len(plain), len(self.observed))
-        )
-        self._offsets = np.array([x.part() for x in plain])
+        for k, output in enumerate(outputs):
+            if k in separated:
+                self._offsets[k] = output.part()
+            elif output.linear and not parameters_in(output.form):
+                self._offsets[k] = output.part()
+                self._vectors[k] = output.load()[self.observed]
+            else:
+                self._others.append(k)
         u.x.array[:] = kept
 
     def visit(self, batch: Batch, solutions: Array) -> Iterator[int]:
@@ -55,19 +64,17 @@ class Readout:
 
     def values(self, batch: Batch, solutions: Array) -> Array:
         """The outputs of each sample."""
-        parts = np.empty((len(solutions), len(self.outputs)))
-        parts[:, self._plain] = solutions @ self._vectors.T + self._offsets
-        if len(others := np.flatnonzero(~self._plain)):
-            for i in self.visit(batch, solutions):
-                parts[i, others] = [self.outputs[k].part() for k in others]
+        parts = solutions @ self._vectors.T + self._offsets
+        for i in self.visit(batch, solutions) if self._others else ():
+            parts[i, self._others] = [self.outputs[k].part() for k in self._others]
         return total(self._comm, parts)
 
     def slopes(
         self, batch: Batch, solutions: Array, k: int, sense: int, direct: bool = True
     ) -> tuple[Array, Gradient]:
         """This rank's part of an output's derivatives: by the observed unknowns, and `direct`."""
-        if self._plain[k]:
-            return np.tile(self._vectors[self._plain[:k].sum()], (len(solutions), 1)), {}
+        if k not in self._others:
+            return np.tile(self._vectors[k], (len(solutions), 1)), {}
         output, loads, parts = self.outputs[k], np.empty(solutions.shape), []
         for i in self.visit(batch, solutions):
             output.aim(sense)

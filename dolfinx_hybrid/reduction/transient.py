@@ -182,9 +182,7 @@ class TransientEquations(DynamicEquations):
             lambda n: weights[:, [n]] * modes.outputs[..., k], d.shape[-1] - 1, visit
         )
         shapes = np.split(modes.starts, 2, axis=2)
-        by_shape = sum(
-            np.sum(x[..., None] * own, 1) for x, own in zip(by_start, shapes, strict=True)
-        )
+        by_shape = np.einsum("ksm,ksmj->sj", np.array(by_start), np.array(shapes))
         varying = self._full.inputs.with_intervals
         explicit = affine_gradient(self._initial.variables, by_shape / self._comm.size, varying)
         moves = [np.diff(x, prepend=0) for x in (d, v)]
