@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,13 @@ class Unknowns:
 
     def probes(self) -> Array:
         """Two local vectors of random numbers. Collective."""
-        return self.extend(np.random.default_rng(self.comm.rank).normal(size=(len(self.free), 2)))
+        return self.extend(self.free_probes)
+
+    @cached_property
+    def free_probes(self) -> Array:
+        """The same as free vectors, which must not be changed."""
+        generator = np.random.default_rng(self.comm.rank)
+        return np.asfortranarray(generator.normal(size=(len(self.free), 2)))
 
 
 def _places(space: Any, number: int) -> Array:

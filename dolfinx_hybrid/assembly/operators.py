@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._compat import core
 from .._compiler import Compiled
-from .._parallel import everywhere, total
+from .._parallel import box_around, everywhere, total
 from .._real import COMPLEX_BUILD, assembled_as_complex
 from .._typing import Array
 from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
@@ -22,6 +23,7 @@ from ..parameters.inputs import Inputs
 from .dofs import Unknowns
 
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
+_ALIKE = 1e3  # diagonal entries within this factor hide no asymmetry from one another
 
 
 def is_blocked(form: Any) -> bool:
@@ -93,8 +95,34 @@ def diagonal(matrix: Any) -> Array:
     return values
 
 
+class _Data:
+    """Remembers all that the assembly of a form reads, so that it need not be repeated."""
+
+    def __init__(self, form: Any, mesh: Any):
+        self._mesh = mesh
+        self._functions = [core(x) for x in form.coefficients()]
+        self._constants = [core(x) for x in form.constants()]
+        self._kept: list[bytes] | None = None
+
+    def _present(self) -> list[bytes]:
+        arrays = [x.x.array for x in self._functions] + [x.value for x in self._constants]
+        return [x.tobytes() for x in (*arrays, self._mesh.geometry.x)]
+
+    def keep(self) -> None:
+        self._kept = self._present()
+
+    def forget(self) -> None:
+        self._kept = None
+
+    def unchanged(self, intact: bool = True) -> bool:
+        """Whether all is as it was kept, and the result `intact`, on every rank. Collective."""
+        return everywhere(self._mesh.comm, intact and self._kept == self._present())
+
+
 class Operator:
-    """A bilinear form, compiled once, and its matrix, refilled in place. Collective.
+    """A bilinear form, compiled once, and its matrix, refilled in place as its data change.
+
+    Collective.
 
     Attributes:
         whole: The matrix on all unknowns, once assembled, unless it is not to be kept.
@@ -108,8 +136,12 @@ class Operator:
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
+        self._data = _Data(form, unknowns.space.mesh)
+        self._state = 0  # PETSc's count of changes to the matrix, after its last assembly
+        self._symmetric: bool | None = None
 
     def _fill(self) -> None:
+        self._data.forget()
         self.compiled.require_real()
         form = self.compiled.current()
         if COMPLEX_BUILD:
@@ -128,10 +160,11 @@ class Operator:
 
     def recover(self) -> None:
         """Drop a matrix that an interrupt may have left half filled."""
+        self._data.forget()
         self.whole = None
 
     def _restrict(self) -> None:
-        free = self.unknowns.index_set
+        free, self._symmetric = self.unknowns.index_set, None
         self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
         if not self._keeps_whole:
             self.whole.destroy()
@@ -139,12 +172,16 @@ class Operator:
 
     def assemble(self) -> Any:
         """The matrix on the free unknowns at the parameters' present values."""
+        if self._data.unchanged(self.matrix is not None and self.matrix.stateGet() == self._state):
+            return self.matrix
         self._fill()
         self._restrict()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
         if self._watch_cells:
             require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
+        self._state = self.matrix.stateGet()
+        self._data.keep()
         return self.matrix
 
     def admissible_shares(
@@ -158,6 +195,7 @@ class Operator:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
         self._watch_cells = True
+        self._data.forget()
         terms = self.terms(inputs)
         self._watch_cells = False
         self._restrict()
@@ -170,11 +208,18 @@ class Operator:
 
     def is_symmetric(self) -> bool:
         """Whether the assembled matrix is, up to round-off."""
+        if self._symmetric is None:
+            self._symmetric = self._probed_symmetric()
+        return self._symmetric
+
+    def _probed_symmetric(self) -> bool:
         size = np.abs(diagonal(self.matrix))
         weights = np.divide(1, np.sqrt(size), out=np.zeros_like(size), where=size > 0)
-        probes = self.unknowns.probes()[self.unknowns.free]
-        # Once as it is, and once with every unknown counting alike, whatever its unit.
-        for x in (probes, probes * weights[:, None]):
+        probes = self.unknowns.free_probes
+        least, most = box_around(self.unknowns.comm, size)
+        alike = most < _ALIKE * least
+        # Once with every unknown counting alike, whatever its unit, and once as it is.
+        for x in (probes * weights[:, None], probes)[: 1 if alike else 2]:
             terms = x[:, ::-1] * multiply(self.matrix, x)
             skew, scale = total(self.unknowns.comm, [np.sum(terms @ [1, -1]), np.sum(terms**2)])
             if abs(skew) > 1e-9 * np.sqrt(scale):
@@ -203,6 +248,8 @@ class Load:
         self.form, self.unknowns = form, unknowns
         self._compiled = None if form.empty() else Compiled(form)
         self._separated: SeparatedForm | None = None
+        self._data = _Data(form, unknowns.space.mesh)
+        self._last = np.zeros(0)
 
     def vector(self) -> Array:
         """As `assemble`, with no check."""
@@ -213,12 +260,17 @@ class Load:
 
     def assemble(self) -> Array:
         """This rank's part of the vector at the parameters' present values, as a local array."""
+        if self._data.unchanged():
+            return self._last.copy()
         if self._compiled is not None:
             self._compiled.require_real()
         vector = self.vector()
         if not everywhere(self.unknowns.comm, np.isfinite(vector)):
             raise ValueError("The load has NaN or infinite entries. Check its data.")
-        return vector
+        self._data.forget()  # in case of an interrupt
+        self._last = vector
+        self._data.keep()
+        return vector.copy()
 
     def terms(self, inputs: Inputs) -> list[Term]:
         """As `Operator.terms`."""

@@ -77,8 +77,7 @@ class Proof:
                 local.setdefault(key, []).append(term)
             elif key:
                 others.append(term)
-        inside = self._corners.collected([x for same in local.values() for x in same], held)
-        inside = {key: (cells, unit * tensors) for key, (cells, tensors) in inside.items()}
+        inside = self._corners.collected([x for same in local.values() for x in same], held, unit)
         gain = self._rise(c, inside)
         if sum(self._count(term) for term in others) > _MOST_FACTORS:
             raise NoProof("the output's own factors vary in too many cells")
@@ -95,13 +94,12 @@ class Proof:
         if term.two_sided or term.dofs.shape[1] > self._corners.dofs.shape[1]:
             return False
         corner, cells = self._corners.corners[0], term.cells[:, 0]
-        whitening = corner.whitening[cells]
+        whitening = corner.whitening
         vectors = np.zeros((*whitening.shape[:2], 1))
-        vectors[:, : term.dofs.shape[1], 0] = term.tensors
-        back = corner.matrices[cells] @ (whitening.mT @ (whitening @ vectors))
-        return everywhere(
-            self._comm, np.abs(back - vectors).max(axis=1) <= 1e-2 * np.abs(vectors).max(axis=1)
-        )
+        vectors[cells, : term.dofs.shape[1], 0] = term.tensors
+        back = corner.matrices @ (whitening.mT @ (whitening @ vectors))
+        missed = np.abs(back - vectors)[cells].max(axis=1)
+        return everywhere(self._comm, missed <= 1e-2 * np.abs(vectors[cells]).max(axis=1))
 
     def _count(self, term: Term) -> int:
         return 1 if term.uniform else self._comm.allreduce(len(term.cells))
@@ -159,7 +157,7 @@ class Proof:
             s = self._unit * (before - corner.scale[:, None, None] * (corner.matrices @ local))
             if inside:
                 changes = {key: corner.weights[key] - self._weights[key] for key in inside}
-                s += self._corners.combined(inside, changes)[..., None]
+                s += self._corners.combined(inside, changes).whole()[..., None]
             found.append(s)
         return found
 
@@ -235,9 +233,10 @@ class Proof:
     def _softest(self) -> float:
         """The greatest factor such that no stiffness is below it times that at the point."""
         ratios = [1.0]
-        for corner in self._corners.corners:
-            relative = corner.whitening @ self._shares @ corner.whitening.mT
-            ratios.append((np.linalg.eigvalsh(relative)[:, -1] / corner.scale).max(initial=0))
+        for part, shares in self._shares.chunks():
+            for corner in self._corners.corners:
+                relative = corner.whitening[part] @ shares @ corner.whitening[part].mT
+                ratios.append((np.linalg.eigvalsh(relative)[:, -1] / corner.scale[part]).max())
         return 1 / largest(self._comm, max(ratios))
 
 

@@ -5,13 +5,12 @@ lies in the convex hull of the matrices at the corners of those ranges.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._parallel import everywhere, gathered, largest
+from .._parallel import chunks, everywhere, gathered, largest
 from .._typing import Array
 from ..forms import formulas as f
 from ..forms.admissibility import limits_at, limits_at_corner, limits_over
@@ -49,12 +48,52 @@ def without(factors: Monomial, divisor: Monomial) -> Monomial:
 
 
 @dataclass(frozen=True)
+class Shares:
+    """A weighted sum of tensors in each cell. It is formed in chunks, to save a copy of them.
+
+    Attributes:
+        parts: For each term: its cells, ascending, and the weight and the tensor of each.
+        shape: That of the sum.
+    """
+
+    parts: list[tuple[Array, Array, Array]]
+    shape: tuple[int, ...]
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Some cells at a time, and their sums."""
+        for part in chunks(self.shape[0], int(np.prod(self.shape[1:]))):
+            result = np.zeros((part.stop - part.start, *self.shape[1:]))
+            for cells, weights, tensors in self.parts:
+                own = slice(*cells.searchsorted([part.start, part.stop]))
+                with np.errstate(all="ignore"):
+                    result[cells[own] - part.start] += (weights[own] * tensors[own].T).T
+            yield part, result
+
+    def whole(self) -> Array:
+        """The sums of all cells."""
+        result = np.empty(self.shape)
+        for part, sums in self.chunks():
+            result[part] = sums
+        return result
+
+    def __matmul__(self, vectors: Array) -> Array:
+        result = np.zeros(vectors.shape)
+        for cells, weights, tensors in self.parts:
+            with np.errstate(all="ignore"):
+                result[cells] += weights[:, None, None] * (tensors @ vectors[cells])
+        return result
+
+
+Collected = dict[Monomial, tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
 class Vertex:
     """One corner's matrices K, each `scale` times a matrix A with Wᵀ W as its pseudo-inverse."""
 
     weights: dict[Monomial, Array]
     scale: Array
-    matrices: Array
+    matrices: Shares
     whitening: Array
 
 
@@ -144,53 +183,65 @@ class Vertices:
             chosen = np.array([*high, False])
             weights = {k: np.where(chosen[slots[k]], x.upper, x.lower) for k, x in ranges.items()}
             matrices = self.combined(self._terms, weights)
-            skew = np.abs(matrices - matrices.mT).max(axis=(1, 2), initial=0)
-            if not everywhere(comm, ~(skew > 1e-9 * np.abs(matrices).max(axis=(1, 2), initial=0))):
-                raise NoProof("a cell's share of the bilinear form is not symmetric")
-            if not everywhere(comm, semidefinite(matrices) & (scales[0] > 0)):
-                raise NoProof("the stiffness is not a sum of positive semidefinite cell terms")
-            whitening = _whitening(matrices)
+            whitening = self._whitened(matrices, scales[0])
             for scale in scales:
                 whole = {key: scale * weight for key, weight in weights.items()}
                 self.corners.append(Vertex(whole, scale, matrices, whitening))
         return list(slots.values())
 
-    def collected(
-        self, terms: Sequence[Term], held: Monomial
-    ) -> dict[Monomial, tuple[Array, Array]]:
-        """Cells and tensors by their moving factors, with the other factors multiplied in."""
-        nominal = limits_at(self._inputs, None, self._inputs.midpoint)
-        groups: dict[Monomial, list[Term]] = {}
-        for term in terms:
-            groups.setdefault(without(moving(term.factors, self._inputs), held), []).append(term)
-        found = {}
-        for key, members in groups.items():
-            cells = np.unique(np.concatenate([term.cells[:, 0] for term in members]))
-            rank, width = members[0].tensors.ndim - 1, members[0].dofs.shape[1]
-            tensors = np.zeros((len(cells), *[self.dofs.shape[1]] * rank))
-            for term in members:
-                rest = without(term.factors, moving(term.factors, self._inputs))
-                factor = range_of(f.product(rest), term.cells, nominal).lower
-                place: Any = cells.searchsorted(term.cells[:, 0]), *[slice(width)] * rank
-                tensors[place] += factor.reshape(-1, *[1] * rank) * term.tensors
-            found[key] = cells, tensors
-        return found
+    def _whitened(self, shares: Shares, scale: Array) -> Array:
+        """The whitening of a corner's matrices, which must be symmetric and semidefinite."""
+        whitening = np.empty(shares.shape)
+        symmetric, positive = True, bool(np.all(scale > 0))
+        for part, matrices in shares.chunks():
+            skew = np.abs(matrices - matrices.mT).max(axis=(1, 2))
+            symmetric &= not np.any(skew > 1e-9 * np.abs(matrices).max(axis=(1, 2)))
+            positive &= bool(semidefinite(matrices).all())
+            if symmetric and positive:
+                whitening[part] = _whitening(matrices)
+        if not everywhere(self._inputs.comm, symmetric):
+            raise NoProof("a cell's share of the bilinear form is not symmetric")
+        if not everywhere(self._inputs.comm, positive):
+            raise NoProof("the stiffness is not a sum of positive semidefinite cell terms")
+        return whitening
 
-    def combined(self, terms: dict[Monomial, tuple[Array, Array]], weights: Any) -> Array:
+    def collected(self, terms: Sequence[Term], held: Monomial, unit: float = 1.0) -> Collected:
+        """By their moving factors: cells, `unit` times the other factors, and tensors."""
+        nominal = limits_at(self._inputs, None, self._inputs.midpoint)
+        groups: dict[Monomial, list[tuple[Array, Array, Array]]] = {}
+        for term in terms:
+            moves = moving(term.factors, self._inputs)
+            factor = range_of(f.product(without(term.factors, moves)), term.cells, nominal).lower
+            part = term.cells[:, 0], unit * factor, self._padded(term.tensors)
+            groups.setdefault(without(moves, held), []).append(part)
+        return {key: self._merged(parts) for key, parts in groups.items()}
+
+    def _padded(self, tensors: Array) -> Array:
+        """Tensors with zeros for any neighbours' unknowns that they do not reach."""
+        if missing := self.dofs.shape[1] - tensors.shape[1]:
+            return np.pad(tensors, [(0, 0), *[(0, missing)] * (tensors.ndim - 1)])
+        return tensors
+
+    def _merged(self, parts: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
+        if len(parts) == 1:
+            return parts[0]
+        cells = np.unique(np.concatenate([own for own, _, _ in parts]))
+        among = [(cells.searchsorted(own), w, x) for own, w, x in parts]
+        shape = len(cells), *parts[0][2].shape[1:]
+        return cells, np.ones(len(cells)), Shares(among, shape).whole()
+
+    def combined(self, terms: Collected, weights: dict[Monomial, Array]) -> Shares:
         """The weighted sum of collected terms, in every cell."""
-        shape = next(iter(terms.values()))[1].shape[1:]
-        result = np.zeros((len(self._cells), *shape))
         with np.errstate(all="ignore"):
-            for key, (cells, tensors) in terms.items():
-                result[cells] += weights[key][cells].reshape(-1, *[1] * len(shape)) * tensors
-        return result
+            parts = [(own, weights[key][own] * w, x) for key, (own, w, x) in terms.items()]
+        return Shares(parts, (len(self._cells), *parts[0][2].shape[1:]))
 
     def weights_at(self, t: Array) -> dict[Monomial, Array]:
         """The weights at a point of the intervals."""
         point = limits_at(self._inputs, None, t)
         return {k: range_of(f.product(k), self._cells[:, None], point).lower for k in self._terms}
 
-    def shares(self, weights: dict[Monomial, Array]) -> Array:
+    def shares(self, weights: dict[Monomial, Array]) -> Shares:
         """The cells' matrices for some weights."""
         return self.combined(self._terms, weights)
 

@@ -25,6 +25,7 @@ from ..outputs.functionals import Output
 from ..outputs.parts import holds_values_of
 from ..reduction.dynamic import DynamicForms
 from ..reduction.engine import GalerkinModel, ReducedEquations
+from ..solvers import multigrid
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem
 from ._review import Review
@@ -63,6 +64,7 @@ class DynamicProblem(FiniteElementProblem):
         self.damping = None if damping is None else Operator(damping, self.unknowns, "damping")
         self.loads = [Load(load, self.unknowns) for load in loads]
         self.options = Options("dh_dynamic_", petsc_options)
+        multigrid.offer(self.unknowns, self.options)
 
     def _require_rest(self) -> None:
         held = self._prescribed

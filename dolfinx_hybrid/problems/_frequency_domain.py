@@ -8,22 +8,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._parallel import total
 from .._typing import Array
 from ..assembly.operators import multiply
-from ..interfaces import Decomposition, Gradient, combined
+from ..interfaces import Caution, Decomposition, Gradient, combined
 from ..outputs.functionals import outputs_of
 from ..solvers.basis import Basis
-from ..solvers.linear import LinearSolver, negative_pivots
+from ..solvers.linear import negative_pivots
 from ..solvers.linear_system import Equations
-from ..solvers.options import Options
 from ._dynamic import DynamicProblem
 
 _MOST_VECTORS = 600
 _FEW = 40  # so few unknowns all go into the basis
 _ACCURACY = 1e-6
+_CHECK_RESIDUAL = 1e-7  # relative, in the energy norm
 
 
 class SpectralProblem(DynamicProblem):
@@ -35,7 +34,7 @@ class SpectralProblem(DynamicProblem):
         vectors: The loads, and then the outputs' vectors, on the free unknowns.
         offsets: The outputs at rest.
         forces, output_vectors: The loads, and the outputs' vectors, on the basis: one column each.
-        direct_error: The relative difference from a direct solve, as last checked.
+        direct_error: The relative difference from a solve of the whole equations, as last checked.
     """
 
     def __init__(
@@ -60,6 +59,7 @@ class SpectralProblem(DynamicProblem):
         self._watch(self.outputs.values())
         self._equations = Equations(self.stiffness, self.options)
         self._rounds, self.direct_error = 0, 0.0
+        self._checked = False
 
     def _converge(self, result: Callable[[], Array]) -> None:
         """Grow the basis until the magnitudes that `result` computes on it stand still."""
@@ -190,36 +190,56 @@ class SpectralProblem(DynamicProblem):
         """Where the basis is to be checked."""
         raise NotImplementedError
 
+    def cautions_before(self) -> list[Caution]:
+        self._checked = False
+        return super().cautions_before()
+
     def study(self, xi: Array | None) -> Decomposition:
-        """Also check the nominal response at one frequency, by a direct solve in real numbers."""
+        """Also check the nominal response at one frequency, once in an analysis."""
         study = super().study(xi)
+        if not self._checked:
+            self._check_modes()
+            self._checked = True
+        return study
+
+    def _check_modes(self) -> None:
         self.reset()
         self.solve()
-        assert self.damping
         omega = self._telling_frequency()
-        dampers = self.damping.assemble().copy()
-        dynamic = self.stiffness.matrix.copy()
-        dynamic.axpy(-(omega**2), self.mass.matrix)
-        dampers.scale(omega)
-        whole = (
-            PETSc.Mat()
-            .createNest([[dynamic, -dampers], [dampers, dynamic]], comm=dynamic.comm)
-            .convert("aij")
-        )
-        loads, output_vectors = np.split(self.vectors, [len(self.loads)], axis=1)
-        solver = LinearSolver(whole, Options("dh_direct_", None, inherits=False), "lu")
-        real, imaginary = (
-            total(self.unknowns.comm, output_vectors.T @ x)
-            for x in np.split(solver.solve(np.vstack([loads, 0 * loads])), 2)
-        )
-        solver.ksp.destroy(), whole.destroy()
-        exact = real + 1j * imaginary
-        self.direct_error = np.abs(self.transfer(np.array([omega]))[0] - exact).max() / (
-            np.abs(exact).max() or 1.0
-        )
+        exact, residual = self._whole_transfer(omega)
+        missed = np.abs(self.transfer(np.array([omega]))[0] - exact).max()
+        self.direct_error = max(missed / (np.abs(exact).max() or 1.0), residual)
         if self.direct_error > 1e-3:
             raise RuntimeError(
                 f"At {omega:.4g} rad/s the modes miss a direct solve by {self.direct_error:.1g}. A "
                 "damper may act on modes that the loads do not excite: use a FunctionProblem."
             )
-        return study
+
+    def _whole_transfer(self, omega: float) -> tuple[Array, float]:
+        """`transfer` by the whole equations, and the relative residual that is left in them.
+
+        The modes take up K⁻¹ times the residual until there is none. That is a Krylov method which
+        knows the resonances, and it needs no solver but that of the stiffness.
+        """
+        assert self.damping
+        comm, equations = self.unknowns.comm, self._equations
+        K, C, M = equations.solver.matrix, self.damping.assemble(), self.mass.matrix
+        loads, output_vectors = np.split(self.vectors, [len(self.loads)], axis=1)
+        basis = Basis(self.unknowns, K)
+        basis.put(0, self._modes)
+        while True:
+            V = basis.vectors()
+            inertia, damping = (total(comm, V.T @ multiply(A, V)) for A in (M, C))
+            dynamic = np.eye(basis.size) + 1j * omega * damping - omega**2 * inertia
+            x = np.linalg.solve(dynamic, total(comm, V.T @ loads))
+            u, iu = (V @ np.hstack([y.real, y.imag]) for y in (x, 1j * x))
+            forces = multiply(K, u) + omega * multiply(C, iu) - omega**2 * multiply(M, u)
+            residuals = np.hstack([loads, 0 * loads]) - forces
+            corrections = equations.solve(residuals)
+            energies = total(comm, np.sum(residuals * corrections, axis=0)).reshape(2, -1)
+            sizes = np.linalg.norm(x, axis=0)
+            left = comm.bcast(np.max(np.abs(energies.sum(axis=0)) ** 0.5 / (sizes + (sizes == 0))))
+            if left <= _CHECK_RESIDUAL or not basis.extend(
+                basis.normalised(corrections), 1e-22, len(self._masses) + _MOST_VECTORS
+            ):
+                return total(comm, output_vectors.T @ V) @ x, float(left)

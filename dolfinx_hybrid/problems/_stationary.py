@@ -18,6 +18,7 @@ from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
 from ..parameters.escapes import data_in, note_solution
+from ..solvers import multigrid
 from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._blocks import Blocks
@@ -37,6 +38,7 @@ class StationaryProblem(FiniteElementProblem):
 
     equations: Equations
     _labels: tuple[str, ...]  # of the forms
+    _prefix = "dh_static_"  # of its options in PETSc's database
     blocks: Blocks | None = None
 
     def __init__(
@@ -54,7 +56,8 @@ class StationaryProblem(FiniteElementProblem):
         self.names = tuple(self.outputs)
         held = [*forms, *self.prescribed.parameters, *(o.form for o in self.outputs.values())]
         self.inputs = inputs_of(u.function_space.mesh, *held)
-        self.options = Options("dh_static_", petsc_options)
+        self.options = Options(self._prefix, petsc_options)
+        multigrid.offer(self.unknowns, self.options)
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
         self._data = data_in(self._given)

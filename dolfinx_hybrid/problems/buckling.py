@@ -23,24 +23,27 @@ from ..forms.separation import NotSeparable
 from ..interfaces import Caution, Decomposition, Gradient, combined
 from ..outputs.functionals import Output
 from ..outputs.parts import with_components
+from ..solvers import multigrid
 from ..solvers.linear import (
     LinearSolver,
     SingularMatrix,
     failure_of,
-    iterate_if_inexact,
-    make_room,
     negative_pivots,
     reason_name,
-    require_converged,
-    set_defaults,
     take_options,
 )
+from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem, solving
 from ._review import Review
 from .static import StaticProblem
 
 _FAR_SMALLER = 10
+# SLEPc looks at the error only when its basis is full. A small one mostly does in a few rounds.
+_SMALL_BASIS, _FEW_ROUNDS, _BASIS = 10, 3, 24
+_TOLERANCES = 1e-11, 500  # of the residual, and of the rounds
+_MULTIGRID_TOLERANCES = 1e-7, 50  # its solves are less exact, and each is slow
+_ROUGH = 1e-3  # a load factor errs by about the square of this
 
 
 class BucklingProblem(FiniteElementProblem):
@@ -79,9 +82,15 @@ class BucklingProblem(FiniteElementProblem):
             raise ValueError(f"{modes} modes were asked for, but there are fewer free unknowns.")
         self.names = tuple(f"load_factor{k + 1}" for k in range(modes))
         self.inputs = inputs_of(space.mesh, form, geometric_stiffness, *static.inputs.parameters)
-        self._K = Operator(form, self.unknowns, "stiffness")
         self._G = Operator(-geometric_stiffness, self.unknowns, "geometric stiffness")
         self.options = Options("dh_buckling_", petsc_options, spectral=True)
+        multigrid.offer(self.unknowns, self.options)
+        chosen = self.options.chooses_linear() or static.options.chooses_linear()
+        if self.unknowns is static.unknowns and not chosen:
+            self._equations = static.equations  # one factorisation serves both problems
+        else:
+            self._equations = Equations(Operator(form, self.unknowns, "stiffness"), self.options)
+        self._K = self._equations.operator
         self.review = Review(space.mesh, [form, geometric_stiffness], [static.u])
         self._reversal_checked = False
 
@@ -92,8 +101,7 @@ class BucklingProblem(FiniteElementProblem):
         eps = SLEPc.EPS().create(self.unknowns.comm)
         eps.setOptionsPrefix(self.options.prefix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-11, 500)
-        set_defaults(eps.getST().getKSP(), "cholesky")
+        eps.setTolerances(*_MULTIGRID_TOLERANCES if self.options.defaults else _TOLERANCES)
         if self.options.chooses("eps_target", "st_shift"):
             self._find(
                 "target",
@@ -102,32 +110,48 @@ class BucklingProblem(FiniteElementProblem):
         take_options(eps)
         eps.getST().setType("shift")
         eps.getST().setShift(0.0)
-        iterate_if_inexact(eps.getST().getKSP())
         return eps
 
-    def _extreme(self, known: list[PETSc.Vec], vector: PETSc.Vec, which: int) -> float | None:
+    def _extreme(
+        self, known: list[PETSc.Vec], vector: PETSc.Vec, which: int, tolerance: float = 0.0
+    ) -> float | None:
         """An end of the spectrum of 1/λ beside the known modes, or None if it does not converge."""
-        eps = self._eps
-        eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
-        eps.setOperators(self._G.matrix, self._K.matrix)
-        eps.setWhichEigenpairs(which)
-        eps.setDimensions(1, min(24, self.unknowns.count - len(known)))
-        eps.setDeflationSpace(known)
-        generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
-        vector.array[:] = generator.normal(size=vector.local_size)
-        eps.setInitialSpace(vector)
+        eps, solver = self._eps, self._equations.solver
+        least, rounds = eps.getTolerances()
+        for size, most in ((_SMALL_BASIS, min(rounds, _FEW_ROUNDS)), (_BASIS, rounds)):
+            eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
+            eps.setOperators(self._G.matrix, solver.matrix)
+            eps.getST().getKSP().setType("preonly")
+            multigrid.lend(solver, eps.getST().getKSP())
+            eps.setWhichEigenpairs(which)
+            eps.setDimensions(1, min(size, self.unknowns.count - len(known)))
+            eps.setDeflationSpace(known)
+            generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
+            vector.array[:] = generator.normal(size=vector.local_size)
+            eps.setInitialSpace(vector)
+            eps.setTolerances(max(least, tolerance), most)
+            self._iterate()
+            eps.setTolerances(least, rounds)
+            if eps.getConverged():
+                return eps.getEigenpair(0, vector).real
+        return None
+
+    def _iterate(self) -> None:
+        eps = vars(self).pop("_eps")  # after an error its vectors stay locked
         try:
-            eps.solve()
+            with self._equations.options.applied():
+                eps.solve()
+        except SingularMatrix as error:
+            raise RuntimeError(f"The buckling eigensolver failed. {error}") from error
         except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
-            failure = failure_of(eps.getST().getKSP(), error)
-            if make_room(eps.getST().getKSP(), self.options):
-                return self._extreme(known, vector, which)
+            failure = failure_of(self._equations.solver.ksp, error)
             raise RuntimeError(f"The buckling eigensolver failed. {failure}") from error
-        require_converged(eps.getST().getKSP())
-        return eps.getEigenpair(0, vector).real if eps.getConverged() else None
+        self._eps = eps
 
     def _count_above(self, level: float) -> int | None:
-        """How many 1/λ exceed a level, by Sylvester's law."""
+        """How many 1/λ exceed a level, by Sylvester's law. A large model cannot tell."""
+        if self._equations.solver.by_multigrid:
+            return None
         shifted = self._K.matrix.copy()
         shifted.axpy(-1 / level, self._G.matrix)
         solver = LinearSolver(shifted, Options("dh_count_", None, inherits=False), "cholesky")
@@ -149,7 +173,8 @@ class BucklingProblem(FiniteElementProblem):
             reason = reason_name(SLEPc.EPS.ConvergedReason, self._eps.getConvergedReason())
             raise RuntimeError(
                 f"The eigensolver did not converge to load factor {len(known) + 1} ({reason}). "
-                "Check petsc_options, or raise eps_max_it there."
+                "Check that the load compresses something. Check petsc_options, or raise "
+                "eps_max_it there."
             )
         if value is None or not value > noise:
             raise ValueError(
@@ -166,7 +191,8 @@ class BucklingProblem(FiniteElementProblem):
     def solve(self) -> dict[str, float]:
         """The load factors at the parameters' present values, ascending."""
         self.static.solve()
-        self._K.assemble(), self._G.assemble()
+        self._equations.update()
+        self._G.assemble()
         found: list[tuple[float, Any]] = []
         with self.options.applied():
             for _ in self.names:
@@ -185,10 +211,8 @@ class BucklingProblem(FiniteElementProblem):
     def _check_reversal(self, greatest: float) -> None:
         """A far smaller factor of the other sign is the mark of a form with the wrong one."""
         self._reversal_checked = True
-        if self._count_above(-_FAR_SMALLER * greatest) == 0:
-            return
         vector = self._K.matrix.createVecRight()
-        least = self._extreme([], vector, SLEPc.EPS.Which.SMALLEST_REAL)
+        least = self._extreme([], vector, SLEPc.EPS.Which.LARGEST_MAGNITUDE, _ROUGH)
         vector.destroy()
         if least is not None and -least > _FAR_SMALLER * greatest:
             text = (

@@ -82,12 +82,9 @@ class ModalProblem(FiniteElementProblem):
         self.options = Options("dh_modal_", petsc_options, spectral=True)
         self.review = Review(space.mesh, [stiffness, mass])
         self._modes: Modes | None = None
-        if large:
-            self.options.rigid_motions = multigrid.rigid_motions(self.unknowns)
-            if not self.options.chooses(
-                "eps_type", "st_type", "st_pc_type", "st_ksp_type", "st_pc_factor_mat_solver_type"
-            ):
-                self.options.defaults = multigrid.eigen_options()
+        multigrid.offer(self.unknowns, self.options, "eps_type", "st_type", "st_ksp_type")
+        if self.options.defaults:
+            self.options.defaults |= multigrid.LOBPCG
 
     @cached_property
     def eigensolver(self) -> Eigensolver:
@@ -105,9 +102,9 @@ class ModalProblem(FiniteElementProblem):
         try:
             self._modes = self.eigensolver.lowest(self.modes, spare)
         except RuntimeError as error:
-            if not self.options.defaults:
+            if not self.eigensolver.by_multigrid:
                 raise
-            multigrid.give_up(self.unknowns, self.options, error)
+            multigrid.give_up(self.stiffness.matrix, self.options, error)
             del self.eigensolver
             self._modes = self.eigensolver.lowest(self.modes, spare)
         self.solves += 1

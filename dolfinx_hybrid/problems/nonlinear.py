@@ -22,6 +22,7 @@ from ..forms.separation import NotSeparable
 from ..interfaces import Decomposition, Gradient
 from ..outputs.parts import with_components
 from ..parameters.cells import Cells
+from ..solvers import multigrid
 from ..solvers.linear import (
     failure_of,
     iterate_if_inexact,
@@ -33,6 +34,10 @@ from ..solvers.linear import (
 )
 from ..solvers.linear_system import Equations
 from ._stationary import StationaryProblem
+
+_NEWTON_STEP_ERROR = 1e-5  # relative, by multigrid. The next step mends it.
+_FAST = 1e-3  # a step that cuts the residual to this share has hardly changed the tangent
+_LEAST_MULTIGRID_STEP = 0.1  # until then, a linear solve may fail because a step was too long
 
 
 class NonlinearProblem(StationaryProblem):
@@ -48,6 +53,7 @@ class NonlinearProblem(StationaryProblem):
     """
 
     _labels = ("the residual",)
+    _prefix = "dh_nonlinear_"
 
     def __init__(
         self,
@@ -66,17 +72,19 @@ class NonlinearProblem(StationaryProblem):
         super().__init__([F], u, bcs, outputs, petsc_options)
         if u not in F.coefficients():
             raise ValueError("The residual F does not depend on the Function u.")
-        self.options.prefix = "dh_nonlinear_"
         self._form = Load(F, self.unknowns)
         self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
         self.equations = Equations(self._tangent, self.options)
         self._start, self._linearised = u.x.array.real.copy(), False
         self._rest = self._start
+        self._imbalance = 0.0  # the norm of the residual before Newton's last step
         self._left = self._start  # what the last solve or analysis left in u
 
     @cached_property
     def _snes(self) -> Any:
         matrix = self._tangent.assemble().copy()
+        if self.options.rigid_motions:
+            matrix.setNearNullSpace(self.options.rigid_motions)
         snes = PETSc.SNES().create(self.unknowns.comm)
         snes.setOptionsPrefix(self.options.prefix)
         # Python cannot see through PETSc, so a strong reference would keep the problem for good.
@@ -87,6 +95,9 @@ class NonlinearProblem(StationaryProblem):
         set_defaults(snes.getKSP(), "lu")
         take_options(snes)
         iterate_if_inexact(snes.getKSP())
+        self._by_multigrid = bool(self.options.defaults)
+        if self._by_multigrid and not self.options.chooses("ksp_rtol"):
+            snes.getKSP().setTolerances(rtol=_NEWTON_STEP_ERROR)
         return snes
 
     def _place(self, free: Array) -> None:
@@ -96,7 +107,11 @@ class NonlinearProblem(StationaryProblem):
         self._place(x.array_r)
         residual.array[:] = self.unknowns.restrict(self._form.vector()) - self._target
 
-    def _jacobian(self, _: Any, x: Any, matrix: Any, __: Any) -> None:
+    def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
+        before, self._imbalance = self._imbalance, snes.getFunctionNorm()
+        goes_on = snes.getType() == "newtonls" and snes.getIterationNumber() > 0
+        if goes_on and self._imbalance < _FAST * before:
+            return
         self._place(x.array_r)
         self._tangent.assemble().copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
@@ -116,6 +131,10 @@ class NonlinearProblem(StationaryProblem):
                 found, reason = self._newton(free)
                 if reason is None:
                     done, step, free = share, 1.5 * step, found
+                elif step < _LEAST_MULTIGRID_STEP and self._multigrid_failed(reason):
+                    multigrid.give_up(self._tangent.matrix, self.options, reason)
+                    del self._snes
+                    step = 1.0
                 elif "_snes" not in vars(self) or not make_room(self._snes.getKSP(), self.options):
                     step /= 3
         if done < 1:
@@ -124,8 +143,13 @@ class NonlinearProblem(StationaryProblem):
                 f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
                 "last solution. Check the supports, the load against any limit, and petsc_options."
             )
+        if self.options.rigid_motions and self._tangent.is_symmetric():
+            self.equations.require_supports()
         self._left = self._start = unknowns.extend(free) + after
         return self._start.copy()
+
+    def _multigrid_failed(self, reason: str) -> bool:
+        return self._by_multigrid and reason.startswith("DIVERGED_LINEAR_SOLVE")
 
     def _newton(self, start: Array) -> tuple[Array, str | None]:
         """The free unknowns where Newton's method ends, and the reason if it has failed."""

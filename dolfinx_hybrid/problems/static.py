@@ -79,6 +79,8 @@ class StaticProblem(StationaryProblem):
 
     def _lifted(self, loads: Array, prescribed: Array) -> Array:
         unknowns = self.unknowns
+        if everywhere(unknowns.comm, prescribed == 0):
+            return unknowns.restrict(loads)
         reactions = multiply(self.stiffness.whole, prescribed[: unknowns.owned])
         return unknowns.restrict(loads) - reactions[unknowns.free]
 

@@ -32,6 +32,7 @@ from ..parameters.escapes import Origin, data_in, note_solution, origin_of
 from ..reduction.dynamic import DynamicForms
 from ..reduction.engine import ReducedEquations
 from ..reduction.transient import Schedule, TransientEquations
+from ..solvers import multigrid
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
 from ._finite_element import solving
@@ -93,7 +94,9 @@ class TransientProblem(DynamicProblem):
         if any(self._holds_time(form) for form in self.forms if len(form.arguments()) == 2):
             raise ValueError("The matrices must not depend on the time. Use a FunctionProblem.")
         self._factors = [factor for _, factor in pairs]
-        self._stepper = Stepper(duration / steps, spectral_radius, self.options)
+        factorises = self.options.defaults and multigrid.factor_pays(self.unknowns, steps)
+        options = self.options.without_defaults() if factorises else self.options
+        self._stepper = Stepper(duration / steps, spectral_radius, options)
         self._radius = spectral_radius
         self._from_rest = displacement is None and velocity is None
         measures = self._read(outputs)
@@ -177,7 +180,7 @@ class TransientProblem(DynamicProblem):
     def _using_u(self) -> Iterator[None]:
         self._take_up_changes()
         try:
-            with self.options.applied():
+            with self._stepper.options.applied():
                 yield
         finally:
             self._left_state = self.u.x.array.copy()
@@ -259,11 +262,7 @@ class TransientProblem(DynamicProblem):
 
     def _stepped(self) -> Array:
         """Each watched output at each time."""
-        self._stepper.update(
-            self.stiffness.assemble(),
-            self.damping and self.damping.assemble(),
-            self.mass.assemble(),
-        )
+        self._stepper.update(self.stiffness, self.damping, self.mass)
         unknowns, series = self.unknowns, np.zeros((len(self._measures), len(self.times)))
         # A linear output needs no assembly in each step.
         slow = [k for k, x in enumerate(self._measures) if not x.linear or self._holds_time(x.form)]

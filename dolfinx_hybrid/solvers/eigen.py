@@ -75,12 +75,14 @@ class Eigensolver:
         negative_pivots: Those of that matrix, where known: one for each constraint unknown.
         target: The one in the user's options. The lowest modes are found whatever it is.
         multigrid: The preconditioner, if it is that.
+        by_multigrid: Whether that is by default, and not by the user's choice.
     """
 
     multigrid: Any = None
 
     def __init__(self, stiffness: Any, mass: Any, options: Options):
         self._K, self._M, self._options = stiffness, mass, options
+        self.by_multigrid = bool(options.defaults)
         self._comm = stiffness.comm.tompi4py()
         self._work = stiffness.createVecRight()
         self.shift, self._free_shift, self.negative_pivots = 0.0, 0.0, 0
@@ -100,7 +102,7 @@ class Eigensolver:
             take_options(eps)
             if self._inverts:
                 iterate_if_inexact(ksp)
-            elif ksp.getPC().getType() == "gamg":
+            elif ksp.getPC().getType() in ("gamg", "hypre"):
                 self.multigrid = ksp.getPC()
                 ksp.setPC(wrapped(self.multigrid, options.rigid_motions))
             if eps.getWhichEigenpairs() in (which.LARGEST_MAGNITUDE, which.LARGEST_REAL, which.ALL):
@@ -161,7 +163,7 @@ class Eigensolver:
                 "The stiffness is negative for some motion, so there is no real frequency. Check "
                 "the material values, any prestress, and the size of any penalty."
             )
-        if not (modes.values.any() or self._options.defaults or spare >= 8 or wanted == finite):
+        if not (modes.values.any() or self.by_multigrid or spare >= 8 or wanted == finite):
             return self.lowest(count, 8)  # only the next one tells a zero from round-off
         return self._assessed(modes.first(wanted + 2), scale)
 
@@ -181,7 +183,7 @@ class Eigensolver:
     def _with_suitable_shift(self, count: int, wanted: int, scale: float) -> Modes:
         """Beside rigid motions, the other modes are accurate only if the shift is near them."""
         self.shift = scale * (self._free_shift or -1e-12)
-        if self._options.defaults:
+        if self.by_multigrid:
             return self._by_multigrid(count, wanted, scale)
         for _ in range(6):
             self._eps.setOperators(self._K, self._M)
@@ -286,7 +288,7 @@ class Eigensolver:
         for i in range(found):
             values[i] = eps.getEigenpair(i, work).real
             vectors[:, i] = work.array_r
-        if not known or self._options.defaults:
+        if not known or self.by_multigrid:
             residuals = [eps.getErrorEstimate(i) for i in range(min(found, count))]
             self._residual = max(residuals, default=0.0) * self._tolerances[0] / tolerance
         vectors = real_eigenvectors(self._comm, vectors, partial(multiply, self._M))

@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._typing import Array
+from ..assembly.operators import Operator
 from .linear import LinearSolver
 from .options import Options
 
@@ -48,6 +49,9 @@ class GeneralisedAlpha(ABC):
         `load(n)` is that of the step from n, at the time (n + `af`)·`h`, or with −1 that at 0.
         """
         h, am, af, gamma = self.h, self.am, self.af, self.gamma
+        if af == 0.5:
+            yield from self._newmark(d, v, load, steps)
+            return
         e, p = v, load(-1) - self.times("C", v) - self.times("K", d)
         yield d, v
         for n in range(steps):
@@ -57,6 +61,17 @@ class GeneralisedAlpha(ABC):
             w = self._solve(load(n) - forces)
             p = (self.times("M", w) / h - (1 - gamma) * p) / gamma
             d, v, e = d + move + self._kappa * w, v + w, rate + af / am * w
+            yield d, v
+
+    def _newmark(
+        self, d: Array, v: Array, load: Callable[[int], Array], steps: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """`forward` at a spectral radius of 1, where e and p drop out."""
+        yield d, v
+        for n in range(steps):
+            middle = d + self.h / 2 * v
+            v = v + self._solve(load(n) - self.times("C", v) - self.times("K", middle))
+            d = middle + self.h / 2 * v
             yield d, v
 
     def backward(
@@ -85,23 +100,30 @@ class GeneralisedAlpha(ABC):
 
 
 class Stepper(GeneralisedAlpha):
-    """Steps this rank's free rows, with one factorisation for each `update`. Collective."""
+    """Steps this rank's free rows, with one solver's set-up for each `update`. Collective.
+
+    Attributes:
+        options: Those of its solver, which must be applied while it steps.
+    """
 
     def __init__(self, step: float, radius: float, options: Options):
         super().__init__(step, radius)
-        self._options = options
+        self.options = options
         self._solver: Any = None
+        self._symmetric = True
 
-    def update(self, K: Any, C: Any, M: Any) -> None:
-        """Use these matrices. C may be None."""
-        self._matrices = {"K": K, "C": C, "M": M}
-        A = K.copy()
+    def update(self, K: Operator, C: Operator | None, M: Operator) -> None:
+        """Use these operators at the parameters' present values."""
+        operators = {name: x for name, x in {"K": K, "C": C, "M": M}.items() if x}
+        self._matrices = {name: x.assemble() for name, x in operators.items()}
+        if self._symmetric and not all(x.is_symmetric() for x in operators.values()):
+            self._symmetric, self._solver = False, None
+        A = K.matrix.copy()
         A.scale(self.weights["K"])
-        A.axpy(self.weights["M"], M)
-        if C is not None:
-            A.axpy(self.weights["C"], C)
+        for name in list(operators)[1:]:
+            A.axpy(self.weights[name], self._matrices[name], PETSc.Mat.Structure.UNKNOWN)
         if self._solver is None:
-            self._solver = LinearSolver(A, self._options, "lu")
+            self._solver = LinearSolver(A, self.options, "cholesky" if self._symmetric else "lu")
             self._x, self._y = A.createVecs()
         else:
             A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -110,6 +132,7 @@ class Stepper(GeneralisedAlpha):
     def recover(self) -> None:
         """Drop a solver that an interrupt may have left half set up."""
         self._solver = None
+        self.options.recover()
 
     def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
         self._x.array = x
@@ -117,9 +140,10 @@ class Stepper(GeneralisedAlpha):
         return self._y.array_r.real.copy()
 
     def times(self, name: str, x: Array, transpose: bool = False) -> Array:
-        if (matrix := self._matrices[name]) is None:
+        if (matrix := self._matrices.get(name)) is None:
             return np.zeros_like(x)
         return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
 
     def _solve(self, x: Array, transpose: bool = False) -> Array:
+        transpose = transpose and not self._symmetric
         return self._apply(partial(self._solver.apply, transpose=transpose), x)

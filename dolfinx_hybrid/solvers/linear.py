@@ -11,6 +11,7 @@ from .._guards import pass_on_interrupt
 from .._real import COMPLEX_BUILD, negative_eigenvalues
 from .._typing import Array
 from ..assembly.operators import columnwise
+from . import multigrid
 from .options import Options
 
 _FACTORISATIONS = ("cholesky", "lu", "redundant", "svd", "qr")
@@ -118,7 +119,7 @@ def negative_pivots(ksp: Any) -> int | None:
     return pc.getFactorMatrix().getMumpsInfog(12)
 
 
-def iterate_if_inexact(ksp: Any) -> None:
+def iterate_if_inexact(ksp: Any, method: str = "gmres") -> None:
     """Never let one application of a mere preconditioner, or none, pass for a solve."""
     if ksp.getType() == "preonly" and not is_direct(ksp):
         if f"{ksp.getOptionsPrefix()}ksp_type" in PETSc.Options():
@@ -126,7 +127,7 @@ def iterate_if_inexact(ksp: Any) -> None:
                 f"ksp_type 'preonly' with the preconditioner {ksp.getPC().getType()!r} does not "
                 "solve the equations. Choose a Krylov method, such as 'cg' or 'gmres'."
             )
-        ksp.setType("gmres")
+        ksp.setType(method)
         ksp.setFromOptions()  # "preonly" read no tolerances
     relative, absolute = ksp.getTolerances()[:2]
     if absolute:  # it suits the units of one load, and not those of an adjoint or a residual
@@ -158,19 +159,37 @@ def reason_name(reasons: Any, code: int) -> str:
 
 
 class LinearSolver:
-    """Solves with a matrix whose entries may change between solves. Collective."""
+    """Solves with a matrix whose entries may change between solves. Collective.
+
+    Where the options default to multigrid it iterates, and factorises only once that has failed.
+
+    Args:
+        factorisation: "cholesky" for a symmetric matrix, and otherwise "lu".
+        prefix: What follows the options' prefix, if not their `linear_prefix`.
+
+    Attributes:
+        by_multigrid: Whether it iterates by default, and not by the user's choice.
+    """
 
     def __init__(self, matrix: Any, options: Options, factorisation: str, prefix: str = ""):
         self._options, self.matrix = options, matrix
+        self._factorisation = factorisation
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(options.prefix + prefix)
+        self.ksp.setOptionsPrefix(options.prefix + (prefix or options.linear_prefix))
         self.ksp.setOperators(matrix)
         if options.rigid_motions:
             matrix.setNearNullSpace(options.rigid_motions)
-        set_defaults(self.ksp, factorisation)
-        with options.applied():
+        if factorisation == "lu":
+            multigrid.allow_transposes(options)
+        self._configure()
+
+    def _configure(self) -> None:
+        self.by_multigrid = bool(self._options.defaults)
+        conjugate = self.by_multigrid and self._factorisation == "cholesky"
+        set_defaults(self.ksp, self._factorisation)
+        with self._options.applied():
             take_options(self.ksp)
-            iterate_if_inexact(self.ksp)
+            iterate_if_inexact(self.ksp, "cg" if conjugate else "gmres")
 
     def roughly(self) -> "LinearSolver":
         """Let an iterative solver stop early, as is enough to estimate and mend an error."""
@@ -225,6 +244,11 @@ class LinearSolver:
             except PETSc.Error as caught:
                 error = caught
             failure = failure_of(self.ksp, error)
-            if not make_room(self.ksp, self._options):
-                _forget_factor(self.ksp)
+            if make_room(self.ksp, self._options):
+                continue
+            _forget_factor(self.ksp)
+            if error or not self.by_multigrid or is_direct(self.ksp):
                 raise failure from error
+            multigrid.give_up(self.matrix, self._options, failure)
+            self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+            self._configure()

@@ -42,7 +42,7 @@ class Equations:
         self.inertias: set[int] = set()
         self._counted = 0
         self._precise = False
-        self._regular, self._iterates = False, operator.unknowns.large
+        self._regular = False
 
     def update(self) -> None:
         """Assemble the matrix at the parameters' present values."""
@@ -67,46 +67,37 @@ class Equations:
 
     def frozen(self) -> LinearSolver:
         """A solver of its own for the present matrix."""
-        if self._iterates:
-            self._offer_multigrid()
+        if self.symmetric:
+            self.require_supports()
         kind = "cholesky" if self.symmetric else "lu"
         if not self.symmetric:
             self.options.override("mat_mumps_icntl_33", 1)  # the determinant
         return LinearSolver(self.operator.matrix.copy(), self.options, kind)
 
-    def _offer_multigrid(self) -> None:
-        operator, options = self.operator, self.options
-        options.rigid_motions = options.rigid_motions or multigrid.rigid_motions(operator.unknowns)
-        if not options.chooses("pc_type", "pc_factor_mat_solver_type"):
-            options.defaults = multigrid.linear_options()
-            options.defaults["ksp_type"] = "cg" if self.symmetric else "gmres"
-        # An iterative solver would pass over a missing support, under a load that is in balance.
-        if self.symmetric and multigrid.unresisted(operator.matrix, options.rigid_motions).shape[1]:
-            raise ValueError(_SINGULAR.format(operator.label))
+    def require_supports(self) -> None:
+        """An iterative solver would pass over a missing one, under a load that is in balance."""
+        motions = self.options.rigid_motions
+        if motions and multigrid.unresisted(self.operator.matrix, motions).shape[1]:
+            raise ValueError(_SINGULAR.format(self.operator.label))
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's free rows."""
         if not self.operator.unknowns.count:
             return loads
-        direct = is_direct(self.solver.ksp)
         try:
             solution = self.solver.solve(loads, transpose and not self.symmetric)
+            direct = is_direct(self.solver.ksp)
             if direct and not (self._regular and (transpose or self._balances(solution, loads))):
                 self._regular = False
                 self._require_regular()
         except SingularMatrix as error:
             raise ValueError(self._singular()) from error
         except RuntimeError as error:
-            if direct or error.__cause__:
+            if is_direct(self.solver.ksp) or error.__cause__:
                 raise
-            if not self.options.defaults:
-                raise RuntimeError(f"{error} Or else: {self._singular()}") from error
-            multigrid.give_up(self.operator.unknowns, self.options, error)
-            self._iterates = False
-            self.solver = self.frozen()
-            return self.solve(loads, transpose)
+            raise RuntimeError(f"{error} Or else: {self._singular()}") from error
         self._note_inertia()
-        if self._precise and not (direct or self.options.defaults):
+        if self._precise and not (direct or self.solver.by_multigrid):
             return self.refined(solution, loads, transpose)
         return solution
 
@@ -147,7 +138,7 @@ class Equations:
         """A solution after iterative refinement, or the same array if it needs none."""
         matrix = self.solver.matrix
         product = matrix.multTranspose if transpose else matrix.mult
-        enough = _MULTIGRID_RESIDUAL if self.options.defaults else _RESIDUAL
+        enough = _MULTIGRID_RESIDUAL if self.solver.by_multigrid else _RESIDUAL
         before = np.inf
         for _ in range(1 if is_direct(self.solver.ksp) else _MOST_REFINEMENTS):
             residual = loads - columnwise(product, matrix, solution)
@@ -170,7 +161,7 @@ class Equations:
     def _require_regular(self) -> None:
         """Round-off hides a zero pivot. But then refining a solution changes it altogether."""
         unknowns, scale = self.operator.unknowns, self._scale
-        loads = unknowns.probes()[unknowns.free] * scale
+        loads = unknowns.free_probes * scale
         first = self.solver.solve(loads)
         change = self.solver.solve(loads - multiply(self.solver.matrix, first))
         again = self.solver.solve(first * scale**2)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import linalg
@@ -9,6 +11,7 @@ from scipy import linalg
 from .._caller import warn
 from .._memory import require_memory
 from .._parallel import total
+from .._real import COMPLEX_BUILD
 from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import diagonal, multiply
@@ -20,22 +23,61 @@ _GAMG = {
     "pc_gamg_reuse_interpolation": True,
     "mg_levels_ksp_max_it": 2,
 }
+_BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+}
+_KRYLOV = {"ksp_rtol": 1e-9, "ksp_max_it": 2000}
+# An eigenvalue errs by the tolerance squared. A mode that is locked at this tolerance keeps the
+# later ones from ever reaching it.
+LOBPCG = {"eps_type": "lobpcg", "eps_tol": 1e-3, "eps_max_it": 500, "eps_lobpcg_locking": False}
+
+FACTOR_BYTES = 2e9  # on a rank: the largest factor that is preferred to multigrid
+_UNKNOWNS_A_SOLVE = 10_000  # a factorisation costs one solve by multigrid for so many unknowns
 
 
-def linear_options(prefix: str = "") -> dict[str, Any]:
-    """PETSc's options for a symmetric, positive matrix."""
-    return {
-        prefix + key: x
-        for key, x in (_GAMG | {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_max_it": 2000}).items()
-    }
+def linear_options(prefix: str = "", hypre: bool = False) -> dict[str, Any]:
+    """PETSc's options for a positive matrix. `LinearSolver` adds the Krylov method."""
+    return {prefix + key: x for key, x in ((_BOOMERAMG if hypre else _GAMG) | _KRYLOV).items()}
 
 
-def eigen_options() -> dict[str, Any]:
-    """SLEPc's options for the lowest modes. An eigenvalue errs by the tolerance squared."""
-    own = {f"st_{key}": value for key, value in _GAMG.items()}
-    # A mode that is locked at this tolerance keeps the later ones from ever reaching it.
-    own["eps_lobpcg_locking"] = False
-    return own | {"eps_type": "lobpcg", "eps_tol": 1e-3, "eps_max_it": 500}
+def offer(unknowns: Unknowns, options: Options, *rivals: str) -> None:
+    """Make multigrid a large model's default, unless the user chose a solver. Collective.
+
+    `rivals` are further options by which a user does that.
+    """
+    if not unknowns.large:
+        return
+    options.rigid_motions = rigid_motions(unknowns)
+    prefix, element = options.linear_prefix, unknowns.space.ufl_element()
+    if not options.chooses(f"{prefix}pc_type", f"{prefix}pc_factor_mat_solver_type", *rivals):
+        # GAMG is the faster on linear elements, and several times so in elasticity.
+        suits_hypre = element.degree > 1 and not element.reference_value_shape
+        hypre = suits_hypre and not COMPLEX_BUILD and PETSc.Sys.hasExternalPackage("hypre")
+        options.defaults = linear_options(prefix, hypre)
+
+
+def allow_transposes(options: Options) -> None:
+    """Prepare for a matrix that is not symmetric: hypre does not solve with its transpose."""
+    if "hypre" in options.defaults.values():
+        options.replace_defaults(linear_options(options.linear_prefix))
+
+
+def _factor_numbers(count: int, comm: MPI.Comm) -> float:
+    """The size on each rank of a factor of so many unknowns in 3-D, by nested dissection."""
+    return 15 * count ** (4 / 3) / comm.size
+
+
+def factor_pays(unknowns: Unknowns, solves: int) -> bool:
+    """Whether a factorisation is small enough, and faster for so many solves with one matrix.
+
+    The free memory has no say, so that a run takes the same solver on any machine.
+    """
+    fits = 8 * _factor_numbers(unknowns.count, unknowns.comm) <= FACTOR_BYTES
+    return fits and solves * _UNKNOWNS_A_SOLVE >= unknowns.count
 
 
 def rigid_motions(unknowns: Unknowns) -> Any:
@@ -92,15 +134,15 @@ def wrapped(pc: Any, motions: Any) -> Any:
 
 
 def lend(pc: Any, ksp: Any) -> None:
-    """Let a solver use the levels of a similar matrix, which saves their memory."""
+    """Let a solver use the levels of a similar matrix, or anything else with an `apply(x, y)`."""
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Borrowed(pc))
 
 
-def give_up(unknowns: Unknowns, options: Options, error: Exception) -> None:
-    """Factorise from now on, where that fits in memory, and say so."""
-    failure = f"Multigrid failed on this model. {error}"
-    factor = 15 * unknowns.count ** (4 / 3) / unknowns.comm.size  # by nested dissection
-    require_memory(unknowns.comm, factor, f"{failure} A direct solver", "Use more nodes.")
+def give_up(matrix: PETSc.Mat, options: Options, error: Exception | str) -> None:
+    """Factorise from now on, where that fits in memory, and say so. Collective."""
+    failure, comm = f"Multigrid failed on this model. {error}", matrix.comm.tompi4py()
+    factor = _factor_numbers(matrix.getSize()[0], comm)
+    require_memory(comm, factor, f"{failure} A direct solver", "Use more nodes.")
     warn(f"{failure} A direct solver is used instead.")
-    options.defaults = {}
+    options.replace_defaults({})

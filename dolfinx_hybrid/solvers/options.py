@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 from petsc4py import PETSc
@@ -23,6 +24,7 @@ class Options:
         spectral: Whether the linear solver is an eigensolver's, whose options may drop the "st_".
 
     Attributes:
+        linear_prefix: What follows the prefix in the options of the linear solver.
         defaults: The options of multigrid, where that was chosen for the user.
         rigid_motions: The motions that multigrid keeps on its coarse levels.
     """
@@ -37,6 +39,7 @@ class Options:
         self.prefix = prefix
         self._inherits = inherits
         self._spectral = spectral
+        self.linear_prefix = "st_" if spectral else ""
         self.given = self._in_full({key.lstrip("-"): x for key, x in (given or {}).items()})
         self.defaults: dict[str, Any] = {}
         self.rigid_motions: Any = None
@@ -61,20 +64,45 @@ class Options:
         """Whether the user has set any of these options, here or on the command line."""
         return not self._chosen().keys().isdisjoint(keys)
 
+    def chooses_linear(self) -> bool:
+        """Whether the user has set any option of the linear solver."""
+        keys = (key.removeprefix(self.linear_prefix) for key in self._chosen())
+        return any(key.startswith(_LINEAR) for key in keys)
+
+    def without_defaults(self) -> "Options":
+        """The user's options alone, for a matrix that is better factorised."""
+        options = copy(self)
+        options.defaults = {}
+        return options
+
+    def replace_defaults(self, defaults: dict[str, Any]) -> None:
+        """Take other defaults from now on, even while the options are applied."""
+        self.defaults = defaults
+        if self._held is not None:
+            self._note_used()
+            self.recover()
+            self._hold_all()
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Hold all the options in the database, under the prefix."""
         if self._held is not None:
             yield
             return
-        self._held = {}
         try:
-            for key, value in (self.defaults | self._chosen()).items():
-                self._hold(key, value)
+            self._hold_all()
             yield
         finally:
-            self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
+            self._note_used()
             self.recover()
+
+    def _hold_all(self) -> None:
+        self._held = {}
+        for key, value in (self.defaults | self._chosen()).items():
+            self._hold(key, value)
+
+    def _note_used(self) -> None:
+        self._used.update(k for k in self.given if PETSc.Options().used(self.prefix + k))
 
     def recover(self) -> None:
         """Leave the database as it was before the options were applied."""
