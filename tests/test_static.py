@@ -83,6 +83,18 @@ def test_a_matrix_that_does_not_change_is_factorised_once():
     assert_allclose(solved(problem), 0.5)
 
 
+def test_forms_are_assembled_again_when_any_ranks_data_change():
+    mesh = line(4)
+    k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    k.x.array[:] = 1
+    problem = rod(mesh, k, 1.0, lambda w: {"tip": w * ufl.ds})
+    assert_allclose(solved(problem), 1)
+    k.interpolate(lambda x: np.where(x[0] > 0.75, 0.5, 1))
+    assert_allclose(solved(problem), 1.25)
+    mesh.geometry.x[:] *= 2
+    assert_allclose(solved(problem), 2.5)
+
+
 def test_an_iterative_solver():
     mesh = line(30)
     k = dh.IntervalField(mesh, 1, 2)

@@ -97,6 +97,23 @@ def test_many_modes_against_differences_and_a_direct_solve():
     assert problem.direct_error < 1e-5
 
 
+def test_a_damper_that_acts_on_modes_which_the_load_does_not_excite():
+    V, u, v = arguments(line(60), shape=(2,))
+    w, viscosity = fem.Function(V), fem.Constant(V.mesh, 1e-4)
+    forms = ufl.inner(u.dx(0), v.dx(0)) * ufl.dx, ufl.inner(u, v) * ufl.dx, w, hold(V)
+    damper = viscosity * (u[0] + u[1]) * (v[0] + v[1]) * ufl.ds
+    given = {"load": v[0] * ufl.ds, "frequencies": [0.1], "outputs": {"y": w[0] * ufl.ds}}
+    problem = dh.HarmonicProblem(*forms, damping=damper, **given)
+    dh.bounds(problem)
+    viscosity.value, omega = 1.0, 0.2 * np.pi
+    with pytest.raises(RuntimeError, match="modes miss a direct solve"):
+        dh.bounds(problem)
+    # Each bar's end has the dynamic stiffness s. The modes leave out the second bar.
+    s, c = omega / np.tan(omega), 1j * omega
+    exact = (s + c) / (s * (s + 2 * c))
+    assert_allclose(problem.direct_error, abs(1 / (s + c) / exact - 1), rtol=1e-3)
+
+
 @pytest.mark.parametrize("kind", [dh.IntervalVariable, dh.IntervalField])
 def test_a_resonance_inside_the_interval(kind):
     mesh = line(2)

@@ -21,8 +21,10 @@ from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from .dofs import Unknowns
+from .entries import Entries
 
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
+_WIDEST_BLOCK = 6  # DOLFINx's own format does not take blocks of any size
 _ALIKE = 1e3  # diagonal entries within this factor hide no asymmetry from one another
 
 
@@ -95,6 +97,24 @@ def diagonal(matrix: Any) -> Array:
     return values
 
 
+def weighted_sum(parts: Sequence[tuple[float, PETSc.Mat]], into: PETSc.Mat | None) -> PETSc.Mat:
+    """Σ weight · matrix. Collective.
+
+    `into` is an earlier sum of the same matrices. It is refilled in place, so that its solver
+    keeps the symbolic factorisation.
+    """
+    structure = PETSc.Mat.Structure
+    if into is None:
+        into = parts[0][1].copy()
+        for _, matrix in parts[1:]:
+            into.axpy(1.0, matrix, structure.UNKNOWN)
+    into.zeroEntries()
+    for weight, matrix in parts:
+        same = matrix.getInfo()["nz_used"] == into.getInfo()["nz_used"]
+        into.axpy(weight, matrix, structure.SAME if same else structure.SUBSET)
+    return into
+
+
 class _Data:
     """Remembers all that the assembly of a form reads, so that it need not be repeated."""
 
@@ -125,14 +145,16 @@ class Operator:
     Collective.
 
     Attributes:
-        whole: The matrix on all unknowns, once assembled, unless it is not to be kept.
         matrix: The matrix on the free unknowns, once assembled.
     """
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
         self.form, self.unknowns, self.label = form, unknowns, label
         self.compiled, self._keeps_whole = Compiled(form), keeps_whole
-        self.whole: Any = None
+        self._by_petsc = unknowns.large or unknowns.space.dofmap.bs > _WIDEST_BLOCK
+        self._entries: Entries | None = None
+        self._whole: Any = None
+        self._whole_lags = False
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
@@ -140,35 +162,57 @@ class Operator:
         self._state = 0  # PETSc's count of changes to the matrix, after its last assembly
         self._symmetric: bool | None = None
 
+    @property
+    def whole(self) -> Any:
+        """The matrix on all unknowns, as last assembled, unless it is not to be kept."""
+        if self._entries and self._whole_lags:
+            self._whole = self._entries.matrix(np.arange(self.unknowns.owned), self._whole)
+            self._whole_lags = False
+        return self._whole
+
     def _fill(self) -> None:
         self._data.forget()
         self.compiled.require_real()
         form = self.compiled.current()
         if COMPLEX_BUILD:
-            self.whole = assembled_as_complex(form, self.whole)
-            return
-        if new := self.whole is None:
-            self.whole = dolfinx.fem.petsc.create_matrix(form)
-        self.whole.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.whole, form)
+            self._whole = assembled_as_complex(form, self._whole)
+        elif self._by_petsc:
+            self._fill_by_petsc(form)
+        else:
+            self._entries = self._entries or Entries(form, self.unknowns)
+            self._whole_lags = True
+            self._entries.fill(form)
+
+    def _fill_by_petsc(self, form: Any) -> None:
+        """This is slower than `Entries`, but takes far less memory."""
+        if new := self._whole is None:
+            self._whole = dolfinx.fem.petsc.create_matrix(form)
+        whole = self._whole
+        whole.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(whole, form)
         if new:  # a factorisation needs a diagonal entry in every row
-            self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
-            self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             rows = np.arange(self.unknowns.owned, dtype=PETSc.IntType)[:, None]
-            self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
-        self.whole.assemble()
+            whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
+        whole.assemble()
 
     def recover(self) -> None:
         """Drop a matrix that an interrupt may have left half filled."""
         self._data.forget()
-        self.whole = None
+        self._whole = None
+        self._whole_lags = True
 
     def _restrict(self) -> None:
-        free, self._symmetric = self.unknowns.index_set, None
-        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        self._symmetric = None
+        if self._entries:
+            self.matrix = self._entries.matrix(self.unknowns.free, self.matrix)
+            return
+        free = self.unknowns.index_set
+        self.matrix = self._whole.createSubMatrix(free, free, submat=self.matrix)
         if not self._keeps_whole:
-            self.whole.destroy()
-            self.whole = None
+            self._whole.destroy()
+            self._whole = None
 
     def assemble(self) -> Any:
         """The matrix on the free unknowns at the parameters' present values."""

@@ -124,7 +124,7 @@ class BucklingProblem(FiniteElementProblem):
             eps.getST().getKSP().setType("preonly")
             multigrid.lend(solver, eps.getST().getKSP())
             eps.setWhichEigenpairs(which)
-            eps.setDimensions(1, min(size, self.unknowns.count - len(known)))
+            eps.setDimensions(1, min(size, self.unknowns.count - len(known)), PETSc.DETERMINE)
             eps.setDeflationSpace(known)
             generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
             vector.array[:] = generator.normal(size=vector.local_size)

@@ -1,5 +1,6 @@
 """The lowest eigenpairs of K x = λ M x, by SLEPc."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from slepc4py import SLEPc
 from .._parallel import everywhere, gathered, offset, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
-from ..assembly.operators import diagonal, multiply
+from ..assembly.operators import diagonal, multiply, weighted_sum
 from .linear import (
     LinearSolver,
     SingularMatrix,
@@ -116,6 +117,9 @@ class Eigensolver:
         self._tolerances = eps.getTolerances()
         self._previous: list[Array] = []
         self._regular: Any = None
+        # SLEPc's own shift would repeat the symbolic factorisation, so it gets a shifted pencil.
+        self._shifts_pencil = st.getType() == "sinvert"
+        self._shifted: Any = None
         self._residual = 0.0  # the greatest relative one of the last full solve
 
     def lowest(self, count: int, spare: int = 0) -> Modes:
@@ -186,9 +190,7 @@ class Eigensolver:
         if self.by_multigrid:
             return self._by_multigrid(count, wanted, scale)
         for _ in range(6):
-            self._eps.setOperators(self._K, self._M)
-            self._eps.setTarget(self.shift)
-            self._eps.getST().setShift(self.shift)
+            self._set_shift(self.shift)
             modes = self._solve(wanted, [], self._tolerances[0])
             elastic = modes.values[modes.values != 0]
             if len(elastic) == len(modes.values) or not self._inverts:
@@ -199,6 +201,15 @@ class Eigensolver:
             self._free_shift = self.shift / scale
         self._require(len(modes.values), count)
         return modes
+
+    def _set_shift(self, shift: float) -> None:
+        stiffness = self._K
+        if self._shifts_pencil:
+            self._shifted = weighted_sum([(1.0, self._K), (-shift, self._M)], self._shifted)
+            stiffness, shift = self._shifted, 0.0
+        self._eps.setOperators(stiffness, self._M)
+        self._eps.setTarget(shift)
+        self._eps.getST().setShift(shift)
 
     def _by_multigrid(self, count: int, wanted: int, scale: float) -> Modes:
         """LOBPCG cannot tell when a zero has converged, so rigid motions are set apart."""
@@ -218,19 +229,21 @@ class Eigensolver:
 
     def _counted_in_full(self, modes: Modes, count: int) -> bool:
         """Whether a second factorisation, where that is cheap, shows that no mode was missed."""
-        st, ceiling = self._eps.getST(), modes.values[count - 1] * (1 - 1e-6)
-        if COMPLEX_BUILD or self._pivots_below_shift() is None or ceiling <= 0:
+        pc, ceiling = self._eps.getST().getKSP().getPC(), modes.values[count - 1] * (1 - 1e-6)
+        counts = self._shifts_pencil and not COMPLEX_BUILD
+        if not counts or self._pivots_below_shift() is None or ceiling <= 0:
             return False
-        factor = st.getKSP().getPC().getFactorMatrix()
+        factor = pc.getFactorMatrix()
         if factor.getMumpsRinfog(3) > _CHEAP_FACTOR * factor.getMumpsInfog(29):
             return False
-        try:
-            st.setShift(ceiling)
-            if self._pivots_below_shift() == self.negative_pivots + np.sum(modes.values < ceiling):
+        expected = self.negative_pivots + np.sum(modes.values < ceiling)
+        self._set_shift(ceiling)
+        with suppress(PETSc.Error):  # an eigenvalue lies just there, and the search will find it
+            pc.setUp()
+            if not pc.getFailedReason() and self._pivots_below_shift() == expected:
                 return True
-        except (PETSc.Error, SystemError):
-            pass  # an eigenvalue lies just there, and the search will find it
-        st.setShift(self.shift)
+        self._eps.reset()  # MUMPS does not try again after a failure
+        self._set_shift(self.shift)
         return False
 
     def _completed(self, modes: Modes, count: int) -> Modes:
@@ -247,7 +260,7 @@ class Eigensolver:
         return modes
 
     def _basis_size(self, count: int) -> int:
-        return self._chosen_basis or max(2 * count, count + 15)
+        return self._chosen_basis or max(2 * count, count + 10)
 
     def _solve(self, count: int, known: list[Array], tolerance: float) -> Modes:
         if self._condenses:
@@ -286,7 +299,7 @@ class Eigensolver:
         values = np.empty(found)
         vectors = np.empty((work.local_size, found), PETSc.ScalarType, order="F")
         for i in range(found):
-            values[i] = eps.getEigenpair(i, work).real
+            values[i] = eps.getEigenpair(i, work).real + self._shifts_pencil * self.shift
             vectors[:, i] = work.array_r
         if not known or self.by_multigrid:
             residuals = [eps.getErrorEstimate(i) for i in range(min(found, count))]

@@ -11,10 +11,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._typing import Array
-from ..assembly.operators import Operator
+from ..assembly.operators import Operator, weighted_sum
 from .linear import LinearSolver
 from .options import Options
 
@@ -118,16 +117,11 @@ class Stepper(GeneralisedAlpha):
         self._matrices = {name: x.assemble() for name, x in operators.items()}
         if self._symmetric and not all(x.is_symmetric() for x in operators.values()):
             self._symmetric, self._solver = False, None
-        A = K.matrix.copy()
-        A.scale(self.weights["K"])
-        for name in list(operators)[1:]:
-            A.axpy(self.weights[name], self._matrices[name], PETSc.Mat.Structure.UNKNOWN)
+        parts = [(self.weights[name], matrix) for name, matrix in self._matrices.items()]
+        A = weighted_sum(parts, self._solver and self._solver.matrix)
         if self._solver is None:
             self._solver = LinearSolver(A, self.options, "cholesky" if self._symmetric else "lu")
             self._x, self._y = A.createVecs()
-        else:
-            A.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            A.destroy()
 
     def recover(self) -> None:
         """Drop a solver that an interrupt may have left half set up."""
