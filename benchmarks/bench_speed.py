@@ -57,7 +57,8 @@ def measure(row, mesh, samples, target, method):
         f"{row.__doc__:<54} {model.unknowns:>8,} {seconds:>9.2f} {loop:>9.1f} "
         f"{loop / seconds:>8.2f} {target or '':>6} {error:>6.0e}"
     )
-    print(f"    {result.method}, {result.solves} full solves.", *result.notes[:1], flush=True)
+    route = [x.split(". ")[0] for x in result.notes if "educed" in x]
+    print(f"    {result.solves} full solves.", *route, flush=True)
     if compiled:
         print("    Our time includes compiling. Run this row again.")
 

@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from .._compat import core
 from .._compiler import Compiled
-from .._parallel import everywhere, total
+from .._parallel import box_around, everywhere, total
 from .._real import COMPLEX_BUILD, assembled_as_complex
 from .._typing import Array
 from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
@@ -20,8 +21,11 @@ from ..forms.terms import SeparatedForm, Term
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
 from .dofs import Unknowns
+from .entries import Entries
 
 _KINDS = ("a scalar form", "a linear form", "a bilinear form")
+_WIDEST_BLOCK = 6  # DOLFINx's own format does not take blocks of any size
+_ALIKE = 1e3  # diagonal entries within this factor hide no asymmetry from one another
 
 
 def is_blocked(form: Any) -> bool:
@@ -93,58 +97,135 @@ def diagonal(matrix: Any) -> Array:
     return values
 
 
+def weighted_sum(parts: Sequence[tuple[float, PETSc.Mat]], into: PETSc.Mat | None) -> PETSc.Mat:
+    """Σ weight · matrix. Collective.
+
+    `into` is an earlier sum of the same matrices. It is refilled in place, so that its solver
+    keeps the symbolic factorisation.
+    """
+    structure = PETSc.Mat.Structure
+    if into is None:
+        into = parts[0][1].copy()
+        for _, matrix in parts[1:]:
+            into.axpy(1.0, matrix, structure.UNKNOWN)
+    into.zeroEntries()
+    for weight, matrix in parts:
+        same = matrix.getInfo()["nz_used"] == into.getInfo()["nz_used"]
+        into.axpy(weight, matrix, structure.SAME if same else structure.SUBSET)
+    return into
+
+
+class _Data:
+    """Remembers all that the assembly of a form reads, so that it need not be repeated."""
+
+    def __init__(self, form: Any, mesh: Any):
+        self._mesh = mesh
+        self._functions = [core(x) for x in form.coefficients()]
+        self._constants = [core(x) for x in form.constants()]
+        self._kept: list[bytes] | None = None
+
+    def _present(self) -> list[bytes]:
+        arrays = [x.x.array for x in self._functions] + [x.value for x in self._constants]
+        return [x.tobytes() for x in (*arrays, self._mesh.geometry.x)]
+
+    def keep(self) -> None:
+        self._kept = self._present()
+
+    def forget(self) -> None:
+        self._kept = None
+
+    def unchanged(self, intact: bool = True) -> bool:
+        """Whether all is as it was kept, and the result `intact`, on every rank. Collective."""
+        return everywhere(self._mesh.comm, intact and self._kept == self._present())
+
+
 class Operator:
-    """A bilinear form, compiled once, and its matrix, refilled in place. Collective.
+    """A bilinear form, compiled once, and its matrix, refilled in place as its data change.
+
+    Collective.
 
     Attributes:
-        whole: The matrix on all unknowns, once assembled, unless it is not to be kept.
         matrix: The matrix on the free unknowns, once assembled.
     """
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
         self.form, self.unknowns, self.label = form, unknowns, label
         self.compiled, self._keeps_whole = Compiled(form), keeps_whole
-        self.whole: Any = None
+        self._by_petsc = unknowns.large or unknowns.space.dofmap.bs > _WIDEST_BLOCK
+        self._entries: Entries | None = None
+        self._whole: Any = None
+        self._whole_lags = False
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
+        self._data = _Data(form, unknowns.space.mesh)
+        self._state = 0  # PETSc's count of changes to the matrix, after its last assembly
+        self._symmetric: bool | None = None
+
+    @property
+    def whole(self) -> Any:
+        """The matrix on all unknowns, as last assembled, unless it is not to be kept."""
+        if self._entries and self._whole_lags:
+            self._whole = self._entries.matrix(np.arange(self.unknowns.owned), self._whole)
+            self._whole_lags = False
+        return self._whole
 
     def _fill(self) -> None:
+        self._data.forget()
         self.compiled.require_real()
         form = self.compiled.current()
         if COMPLEX_BUILD:
-            self.whole = assembled_as_complex(form, self.whole)
-            return
-        if new := self.whole is None:
-            self.whole = dolfinx.fem.petsc.create_matrix(form)
-        self.whole.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.whole, form)
+            self._whole = assembled_as_complex(form, self._whole)
+        elif self._by_petsc:
+            self._fill_by_petsc(form)
+        else:
+            self._entries = self._entries or Entries(form, self.unknowns)
+            self._whole_lags = True
+            self._entries.fill(form)
+
+    def _fill_by_petsc(self, form: Any) -> None:
+        """This is slower than `Entries`, but takes far less memory."""
+        if new := self._whole is None:
+            self._whole = dolfinx.fem.petsc.create_matrix(form)
+        whole = self._whole
+        whole.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(whole, form)
         if new:  # a factorisation needs a diagonal entry in every row
-            self.whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
-            self.whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            whole.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            whole.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             rows = np.arange(self.unknowns.owned, dtype=PETSc.IntType)[:, None]
-            self.whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
-        self.whole.assemble()
+            whole.setValuesLocalRCV(rows, rows, np.zeros(rows.shape), PETSc.InsertMode.ADD)
+        whole.assemble()
 
     def recover(self) -> None:
         """Drop a matrix that an interrupt may have left half filled."""
-        self.whole = None
+        self._data.forget()
+        self._whole = None
+        self._whole_lags = True
 
     def _restrict(self) -> None:
+        self._symmetric = None
+        if self._entries:
+            self.matrix = self._entries.matrix(self.unknowns.free, self.matrix)
+            return
         free = self.unknowns.index_set
-        self.matrix = self.whole.createSubMatrix(free, free, submat=self.matrix)
+        self.matrix = self._whole.createSubMatrix(free, free, submat=self.matrix)
         if not self._keeps_whole:
-            self.whole.destroy()
-            self.whole = None
+            self._whole.destroy()
+            self._whole = None
 
     def assemble(self) -> Any:
         """The matrix on the free unknowns at the parameters' present values."""
+        if self._data.unchanged(self.matrix is not None and self.matrix.stateGet() == self._state):
+            return self.matrix
         self._fill()
         self._restrict()
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
         if self._watch_cells:
             require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
+        self._state = self.matrix.stateGet()
+        self._data.keep()
         return self.matrix
 
     def admissible_shares(
@@ -158,6 +239,7 @@ class Operator:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
         self._watch_cells = True
+        self._data.forget()
         terms = self.terms(inputs)
         self._watch_cells = False
         self._restrict()
@@ -170,11 +252,18 @@ class Operator:
 
     def is_symmetric(self) -> bool:
         """Whether the assembled matrix is, up to round-off."""
+        if self._symmetric is None:
+            self._symmetric = self._probed_symmetric()
+        return self._symmetric
+
+    def _probed_symmetric(self) -> bool:
         size = np.abs(diagonal(self.matrix))
         weights = np.divide(1, np.sqrt(size), out=np.zeros_like(size), where=size > 0)
-        probes = self.unknowns.probes()[self.unknowns.free]
-        # Once as it is, and once with every unknown counting alike, whatever its unit.
-        for x in (probes, probes * weights[:, None]):
+        probes = self.unknowns.free_probes
+        least, most = box_around(self.unknowns.comm, size)
+        alike = most < _ALIKE * least
+        # Once with every unknown counting alike, whatever its unit, and once as it is.
+        for x in (probes * weights[:, None], probes)[: 1 if alike else 2]:
             terms = x[:, ::-1] * multiply(self.matrix, x)
             skew, scale = total(self.unknowns.comm, [np.sum(terms @ [1, -1]), np.sum(terms**2)])
             if abs(skew) > 1e-9 * np.sqrt(scale):
@@ -207,6 +296,8 @@ class Load:
         self.form, self.unknowns = form, unknowns
         self._compiled = None if form.empty() else Compiled(form)
         self._separated: SeparatedForm | None = None
+        self._data = _Data(form, unknowns.space.mesh)
+        self._last = np.zeros(0)
 
     def vector(self) -> Array:
         """As `assemble`, with no check."""
@@ -217,12 +308,17 @@ class Load:
 
     def assemble(self) -> Array:
         """This rank's part of the vector at the parameters' present values, as a local array."""
+        if self._data.unchanged():
+            return self._last.copy()
         if self._compiled is not None:
             self._compiled.require_real()
         vector = self.vector()
         if not everywhere(self.unknowns.comm, np.isfinite(vector)):
             raise ValueError("The load has NaN or infinite entries. Check its data.")
-        return vector
+        self._data.forget()  # in case of an interrupt
+        self._last = vector
+        self._data.keep()
+        return vector.copy()
 
     def terms(self, inputs: Inputs) -> list[Term]:
         """As `Operator.terms`."""

@@ -20,27 +20,33 @@ from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import Operator, diagonal, inputs_of, multiply, require_form, space_of
 from ..forms.separation import NotSeparable
-from ..interfaces import Caution, Decomposition, Gradient, combined
+from ..forms.terms import Term
+from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, Unpromising, combined
 from ..outputs.functionals import Output
 from ..outputs.parts import with_components
+from ..reduction.buckling import BucklingEquations, BucklingForms
+from ..reduction.engine import GalerkinModel
+from ..solvers import multigrid
 from ..solvers.linear import (
     LinearSolver,
     SingularMatrix,
     failure_of,
-    iterate_if_inexact,
-    make_room,
     negative_pivots,
     reason_name,
-    require_converged,
-    set_defaults,
     take_options,
 )
+from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem, solving
 from ._review import Review
 from .static import StaticProblem
 
 _FAR_SMALLER = 10
+# SLEPc looks at the error only when its basis is full. A small one mostly does in a few rounds.
+_SMALL_BASIS, _FEW_ROUNDS, _BASIS = 10, 3, 24
+_TOLERANCES = 1e-11, 500  # of the residual, and of the rounds
+_MULTIGRID_TOLERANCES = 1e-7, 50  # its solves are less exact, and each is slow
+_ROUGH = 1e-3  # a load factor errs by about the square of this
 
 
 class BucklingProblem(FiniteElementProblem):
@@ -79,9 +85,15 @@ class BucklingProblem(FiniteElementProblem):
             raise ValueError(f"{modes} modes were asked for, but there are fewer free unknowns.")
         self.names = tuple(f"load_factor{k + 1}" for k in range(modes))
         self.inputs = inputs_of(space.mesh, form, geometric_stiffness, *static.inputs.parameters)
-        self._K = Operator(form, self.unknowns, "stiffness")
         self._G = Operator(-geometric_stiffness, self.unknowns, "geometric stiffness")
         self.options = Options("dh_buckling_", petsc_options, spectral=True)
+        multigrid.offer(self.unknowns, self.options)
+        chosen = self.options.chooses_linear() or static.options.chooses_linear()
+        if self.unknowns is static.unknowns and not chosen:
+            self._equations = static.equations  # one factorisation serves both problems
+        else:
+            self._equations = Equations(Operator(form, self.unknowns, "stiffness"), self.options)
+        self._K = self._equations.operator
         self.review = Review(space.mesh, [form, geometric_stiffness], [static.u])
         self._reversal_checked = False
 
@@ -92,8 +104,7 @@ class BucklingProblem(FiniteElementProblem):
         eps = SLEPc.EPS().create(self.unknowns.comm)
         eps.setOptionsPrefix(self.options.prefix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-11, 500)
-        set_defaults(eps.getST().getKSP(), "cholesky")
+        eps.setTolerances(*_MULTIGRID_TOLERANCES if self.options.defaults else _TOLERANCES)
         if self.options.chooses("eps_target", "st_shift"):
             self._find(
                 "target",
@@ -102,32 +113,48 @@ class BucklingProblem(FiniteElementProblem):
         take_options(eps)
         eps.getST().setType("shift")
         eps.getST().setShift(0.0)
-        iterate_if_inexact(eps.getST().getKSP())
         return eps
 
-    def _extreme(self, known: list[PETSc.Vec], vector: PETSc.Vec, which: int) -> float | None:
+    def _extreme(
+        self, known: list[PETSc.Vec], vector: PETSc.Vec, which: int, tolerance: float = 0.0
+    ) -> float | None:
         """An end of the spectrum of 1/λ beside the known modes, or None if it does not converge."""
-        eps = self._eps
-        eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
-        eps.setOperators(self._G.matrix, self._K.matrix)
-        eps.setWhichEigenpairs(which)
-        eps.setDimensions(1, min(24, self.unknowns.count - len(known)))
-        eps.setDeflationSpace(known)
-        generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
-        vector.array[:] = generator.normal(size=vector.local_size)
-        eps.setInitialSpace(vector)
+        eps, solver = self._eps, self._equations.solver
+        least, rounds = eps.getTolerances()
+        for size, most in ((_SMALL_BASIS, min(rounds, _FEW_ROUNDS)), (_BASIS, rounds)):
+            eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
+            eps.setOperators(self._G.matrix, solver.matrix)
+            eps.getST().getKSP().setType("preonly")
+            multigrid.lend(solver, eps.getST().getKSP())
+            eps.setWhichEigenpairs(which)
+            eps.setDimensions(1, min(size, self.unknowns.count - len(known)), PETSc.DETERMINE)
+            eps.setDeflationSpace(known)
+            generator = np.random.default_rng([self.inputs.comm.rank, len(known)])
+            vector.array[:] = generator.normal(size=vector.local_size)
+            eps.setInitialSpace(vector)
+            eps.setTolerances(max(least, tolerance), most)
+            self._iterate()
+            eps.setTolerances(least, rounds)
+            if eps.getConverged():
+                return eps.getEigenpair(0, vector).real
+        return None
+
+    def _iterate(self) -> None:
+        eps = vars(self).pop("_eps")  # after an error its vectors stay locked
         try:
-            eps.solve()
+            with self._equations.options.applied():
+                eps.solve()
+        except SingularMatrix as error:
+            raise RuntimeError(f"The buckling eigensolver failed. {error}") from error
         except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
-            failure = failure_of(eps.getST().getKSP(), error)
-            if make_room(eps.getST().getKSP(), self.options):
-                return self._extreme(known, vector, which)
+            failure = failure_of(self._equations.solver.ksp, error)
             raise RuntimeError(f"The buckling eigensolver failed. {failure}") from error
-        require_converged(eps.getST().getKSP())
-        return eps.getEigenpair(0, vector).real if eps.getConverged() else None
+        self._eps = eps
 
     def _count_above(self, level: float) -> int | None:
-        """How many 1/λ exceed a level, by Sylvester's law."""
+        """How many 1/λ exceed a level, by Sylvester's law. A large model cannot tell."""
+        if self._equations.solver.by_multigrid:
+            return None
         shifted = self._K.matrix.copy()
         shifted.axpy(-1 / level, self._G.matrix)
         solver = LinearSolver(shifted, Options("dh_count_", None, inherits=False), "cholesky")
@@ -149,7 +176,8 @@ class BucklingProblem(FiniteElementProblem):
             reason = reason_name(SLEPc.EPS.ConvergedReason, self._eps.getConvergedReason())
             raise RuntimeError(
                 f"The eigensolver did not converge to load factor {len(known) + 1} ({reason}). "
-                "Check petsc_options, or raise eps_max_it there."
+                "Check that the load compresses something. Check petsc_options, or raise "
+                "eps_max_it there."
             )
         if value is None or not value > noise:
             raise ValueError(
@@ -166,7 +194,8 @@ class BucklingProblem(FiniteElementProblem):
     def solve(self) -> dict[str, float]:
         """The load factors at the parameters' present values, ascending."""
         self.static.solve()
-        self._K.assemble(), self._G.assemble()
+        self._equations.update()
+        self._G.assemble()
         found: list[tuple[float, Any]] = []
         with self.options.applied():
             for _ in self.names:
@@ -185,10 +214,8 @@ class BucklingProblem(FiniteElementProblem):
     def _check_reversal(self, greatest: float) -> None:
         """A far smaller factor of the other sign is the mark of a form with the wrong one."""
         self._reversal_checked = True
-        if self._count_above(-_FAR_SMALLER * greatest) == 0:
-            return
         vector = self._K.matrix.createVecRight()
-        least = self._extreme([], vector, SLEPc.EPS.Which.SMALLEST_REAL)
+        least = self._extreme([], vector, SLEPc.EPS.Which.LARGEST_MAGNITUDE, _ROUGH)
         vector.destroy()
         if least is not None and -least > _FAR_SMALLER * greatest:
             text = (
@@ -228,13 +255,57 @@ class BucklingProblem(FiniteElementProblem):
             Output(ufl.replace(form, dict.fromkeys(form.arguments(), shape)), self.static.u),
         )
 
+    def energy(self, mode: Array, factor: float) -> Output:
+        """φᵀ(K + λ K_G)φ for a local φ, as an output of the prestress."""
+        shape, constant, energy = self._energy
+        shape.x.array[:] = mode
+        constant.value = factor
+        return energy
+
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
-        k, (shape, factor, energy) = self.names.index(name), self._energy
-        shape.x.array[:], factor.value = self.unknowns.extend(self._modes[k]), self._factors[k]
+        k = self.names.index(name)
+        energy = self.energy(self.unknowns.extend(self._modes[k]), self._factors[k])
         self.static.solution(name)
         return combined((self._factors[k], self.static.total_derivative(energy, parameters)))
 
+    def modes(self, ratio: float = 0.0, most: int = 0) -> tuple[Array, Array]:
+        """The last solve's load factors and free modes. Collective.
+
+        More are added until one is `ratio` times the last of ours, up to `most` in all.
+        """
+        factors, modes = list(self._factors), list(self._modes)
+        most = min(most, self.unknowns.count)
+        with self.options.applied(), suppress(ValueError):  # there may be no more
+            while len(modes) < most and factors[-1] < ratio * self._factors[-1]:
+                known = [self._K.matrix.createVecRight() for _ in modes]
+                for vector, mode in zip(known, modes, strict=True):
+                    vector.array[:] = mode
+                value, vector = self._greatest(known)
+                factors.append(1 / value)
+                modes.append(vector.array_r.real.copy())
+        return np.array(factors), np.column_stack(modes)
+
     def study(self, xi: Array | None) -> Decomposition:
+        known = None
         with suppress(NotSeparable):  # each assembly is then checked instead
-            self._K.admissible_shares(self.inputs, xi)
-        return Decomposition("no enclosure is known for a load factor", offers_reduction=False)
+            known = self._K.admissible_shares(self.inputs, xi).all_terms
+
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            try:
+                forms = self._separated(known or self._K.terms(self.inputs), xi)
+            except NotSeparable as error:
+                raise Unpromising(f"a form does not split into cell terms: {error}") from None
+            equations = BucklingEquations(self, forms, xi, tolerance)
+            return GalerkinModel(equations, self.inputs, xi, tolerance)
+
+        found = Decomposition("no enclosure is known for a load factor", True, reduction)
+        found.first_format = 4
+        return found
+
+    def _separated(self, stiffness: list[Term], xi: Array) -> BucklingForms:
+        static, own = self.static, stiffness
+        if self._K is not static.stiffness:
+            own = static.stiffness.admissible_shares(self.inputs, xi, either_sign=True).all_terms
+        terms = {"K": own, "f": static.load.terms(self.inputs)}
+        return BucklingForms(self._equations, stiffness, self._G, terms)

@@ -3,7 +3,7 @@
 The second also holds the load factors' adjoints, so that both errors are of second order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -56,7 +56,7 @@ class BucklingForms:
     equations: Equations
     stiffness: Sequence[Term]
     geometric: Operator
-    static: dict[str, Sequence[Term]]
+    static: Mapping[str, Sequence[Term]]
 
 
 class BucklingEquations(RitzEquations):

@@ -138,7 +138,7 @@ class GeometricStiffness:
         """With the terms of a prestress that is nowhere zero."""
         if self._projection is None and is_affine(self._operator.form, self._u):
             noise = np.random.default_rng(0).uniform(1, 2, static.blocks[0].shape[1])
-            self._u.x.array[:] = self._size * static.expand(noise)
+            self._u.x.array[:] = self._size * static.expand(np.asarray(noise))
             try:
                 terms = self._operator.terms(batch.inputs)
             except NotSeparable:

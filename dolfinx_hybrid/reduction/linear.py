@@ -217,7 +217,7 @@ def _finite(values: Array) -> Array:
 def settled(
     iteration: Solving, read: Callable[[Array], Array], scale: Callable[[Array], Array], wish: Wish
 ) -> Iteration[Refined]:
-    """Advance until the row of outputs that is `read` from the solution is accurate on a `scale`."""
+    """Advance until the row of outputs that is `read` from a solution is accurate on a `scale`."""
     convergence = Convergence()
     going = yield from iteration.until(100 * wish.accuracy, wish.passes)
     while going:

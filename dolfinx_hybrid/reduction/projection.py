@@ -148,7 +148,7 @@ class Projection:
     ) -> tuple[Interpolant | None, Callable[[slice], Array]] | None:
         """Few fields of which the rest of θ is a sum in all samples at `t`, if there are such.
 
-        They come as a function of the term's rows, after what gives their factors, unless that is 1.
+        They come as a function of the term's rows, after any interpolant of their factors.
         """
         factors = self._factors[term]
         fixed = factors.fixed.theta(self._inputs, None, t[None])

@@ -1,4 +1,4 @@
-"""A growing basis with some forms projected on it, and several such bases as one. All collective."""
+"""A growing basis with some forms projected on it, and several bases as one. All is collective."""
 
 import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
