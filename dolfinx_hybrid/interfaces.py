@@ -97,6 +97,7 @@ class Model(ABC):
         batched: Whether many samples at once cost less than each by itself.
         vectorized: Whether a batch is solved as one, so that none of it is finished earlier.
         reduced: Whether it works on a reduced basis.
+        most_at_once: The samples of a batch, if nothing else limits them.
         key: What tells its values from those of other such models, in a checkpoint.
     """
 
@@ -104,6 +105,7 @@ class Model(ABC):
     vectorized = True
     reduced = False
     key = ""
+    most_at_once = 2**14
 
     @abstractmethod
     def evaluate(

@@ -9,9 +9,9 @@ import numpy as np
 from .._checks import one_of, positive, whole_number
 from .._typing import Array
 from ..interfaces import Approximation, Caution, Problem
+from ..propagation.blocks import Blocks
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder, Extremes
-from ..propagation.sampling_rules import standard_normal
 from ..propagation.validation import Checked
 from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
@@ -46,8 +46,8 @@ def sample(
         seed: The same seed gives the same samples, on any number of ranks.
         rule: "sobol", "halton", "latin_hypercube" or "random".
         method: "full" solves every sample on the full model. "reduced" uses a reduced model that
-            checks itself, and fails if that cannot meet the tolerance. "auto" then warns and
-            goes on with full solves.
+            checks itself, with corrections if need be, and fails if that cannot meet the
+            tolerance. "auto" takes the cheapest of these routes. The notes say which.
         tolerance: The relative error allowed in any sample.
         ensemble: Groups of ranks that share out the samples.
         checkpoint: A file that keeps the finished samples, from which a run resumes.
@@ -60,24 +60,20 @@ def sample(
     settings = {"seed": seed, "rule": rule, "method": method, "tolerance": tolerance}
     unsolved = policy(unsolved)
     with analysing(problem, ensemble, checkpoint, unsolved, analysis="sample", **settings) as run:
-        xi = _draw(run, samples, seed, rule)
         evaluator = Evaluator(problem, run, tolerance, method, reuse=1)
-        evaluator.reduce(xi)
-        finder = evaluator.search(xi)
+        blocks = Blocks(evaluator, samples, seed, rule)
         result = partial(_result, evaluator, samples, seed, rule)
         try:
-            checked = evaluator.check(xi, finder)
+            checked = blocks.checked()
         except Exception as error:
             if isinstance(table := vars(error).get("finished"), np.ndarray):
                 run.unsolved.cause = f"{error} The run stopped there."
-                vars(error)["finished"] = result(finder.of_table(table), np.zeros(finder.outputs))
+                vars(error)["finished"] = result(blocks.so_far(table), np.zeros(len(problem.names)))
             raise
 
         def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
-            row = index % len(xi)
-            if row in checked.extremes.unsolved:
-                return xi[row], finder.nominal(goal)
-            return xi[row], finder.worst(checked.model, np.array([row]), goal)[0]
+            row = index % blocks.count
+            return blocks.worst_case(goal, row, row not in checked.extremes.unsolved)
 
         notes = [checked.note, _unscattered(problem, checked.values), *problem.describe()]
         if isinstance(problem, Approximation):
@@ -87,7 +83,7 @@ def sample(
                 if not run.unsolved.widens:
                     raise
                 run.heed([Caution(f"The model fails at a sample that its surrogate gave: {error}")])
-    notes.insert(0, _meaning(run, finder, checked))
+    notes.insert(0, _meaning(run, blocks.finders[-1], checked))
     return result(checked.extremes, checked.errors, notes, WorstCases(problem, worst_case))
 
 
@@ -115,17 +111,6 @@ def _result(
         rule=rule,
         **evaluator.run.facts(notes, unsolved=np.flatnonzero(np.isinf(lower[:, 0]))),
     )
-
-
-def _draw(run: Run, samples: int, seed: int, rule: str) -> Array:
-    """The standard normal numbers. Without random inputs, one sample stands for all."""
-    size = run.problem.inputs.random_size
-    run.require_memory(
-        samples * (4.0 * size + 6 * len(run.problem.names) + 6),
-        f"{samples} samples of {size} random numbers each",
-        "Use fewer samples.",
-    )
-    return standard_normal(samples if size else 1, size, seed, rule)
 
 
 def _meaning(run: Run, finder: ExtremeFinder, checked: Checked) -> str | None:

@@ -335,8 +335,10 @@ def _checked(
 ) -> list[Term]:
     """The terms, if their value for the probes is the sum of `expected`."""
     with np.errstate(all="ignore"):
-        found = sum(np.sum(term.theta(inputs, None, t) * term.energies(*probes)) for term in terms)
-        gap, scale = total(inputs.comm, [found - expected.sum(), expected @ expected])
+        parts = [term.theta(inputs, None, t) * term.energies(*probes) for term in terms]
+        # The cells' shares may cancel, as those of a thermal load do.
+        squares = expected @ expected + sum(np.vdot(x, x) for x in parts if np.isfinite(x).all())
+        gap, scale = total(inputs.comm, [sum(map(np.sum, parts)) - expected.sum(), squares])
     if abs(gap) > 1e-9 * np.sqrt(scale) or (np.isnan(gap) and np.isfinite(scale)):
         raise NotSeparable("its cells' shares do not add up to the whole")
     return terms

@@ -24,8 +24,8 @@ from ..forms.terms import Term
 from ..interfaces import Decomposition, ReducedModel, Unpromising
 from ..outputs.functionals import Output
 from ..outputs.parts import holds_values_of
-from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import GalerkinModel, ReducedEquations
+from ..reduction.modes import DynamicForms, Separable
 from ..solvers import multigrid
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem

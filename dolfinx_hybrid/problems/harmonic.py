@@ -9,9 +9,9 @@ import numpy as np
 from .._memory import require_memory
 from .._typing import Array
 from ..interfaces import Gradient, Traits
-from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import ReducedEquations
 from ..reduction.harmonic import HarmonicEquations
+from ..reduction.modes import DynamicForms, Separable
 from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
 

@@ -208,7 +208,8 @@ class ModalProblem(FiniteElementProblem):
 
         def reduction(tolerance: float) -> ReducedModel:
             assert xi is not None
-            equations = EigenvalueEquations(self, *(own.all_terms for own in matrices))
+            stiffness, mass = (own.all_terms for own in matrices)
+            equations = EigenvalueEquations(self, stiffness, mass, tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
         return EigenvalueEnclosure(

@@ -11,8 +11,8 @@ from .._typing import Array
 from ..assembly.operators import Operator, multiply
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient, combined
-from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import ReducedEquations
+from ..reduction.modes import DynamicForms, Separable
 from ..reduction.vibration import VibrationEquations
 from ..solvers.irse import WAY_OUT, irse
 from ..solvers.spectral_moments import Integrator

@@ -29,8 +29,8 @@ from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
 from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, data_in, note_solution, origin_of
-from ..reduction.dynamic import DynamicForms, Separable
 from ..reduction.engine import ReducedEquations
+from ..reduction.modes import DynamicForms, Separable
 from ..reduction.moving_loads import at_few_times
 from ..reduction.transient import InitialState, Schedule, TransientEquations
 from ..solvers import multigrid

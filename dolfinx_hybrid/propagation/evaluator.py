@@ -21,7 +21,7 @@ from .unsolved import passes, refused
 from .validation import Checked, corrected, validated
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
-_LADDER_FORMAT = 4  # runs with older checkpoints knew no corrections, and gave no basis up early
+LADDER_FORMAT = 4  # runs with older checkpoints knew no corrections, and gave no basis up early
 _LEAST_PASSES, _MOST_PASSES = 3, 60
 
 Summand = Callable[[Model, Array], Array]  # of some rows: rows with the columns of `t`
@@ -133,7 +133,7 @@ class Evaluator:
                 return validated(greedy, full, finder, xi, self.tolerance, outlook)
             except NotReducible as error:
                 passes = model.costs.passes if self._wanted == "auto" else _MOST_PASSES
-                if self.run.format < _LADDER_FORMAT or passes < _LEAST_PASSES:
+                if self.run.format < LADDER_FORMAT or passes < _LEAST_PASSES:
                     raise
                 self._given_up = type(error)(str(error))  # its traceback holds large arrays
                 model.start_correcting(min(passes, _MOST_PASSES))
@@ -145,7 +145,7 @@ class Evaluator:
         return replace(found, note=f"{found.note} This route was taken as {self._given_up}.")
 
     def _outlook(self, model: ReducedModel, finder: ExtremeFinder, samples: int) -> Outlook | None:
-        if self.run.format < _LADDER_FORMAT:
+        if self.run.format < LADDER_FORMAT:
             return None
         each, points = finder.demand()
         evaluations = self._reuse * samples * each

@@ -38,6 +38,17 @@ class Extremes:
     error_indicator: Array
     unconverged: Array
 
+    @staticmethod
+    def joined(parts: "Sequence[Extremes]") -> "Extremes":
+        """Those of all the parts' samples."""
+        if len(parts) == 1:
+            return parts[0]
+        return Extremes(
+            np.concatenate([part.values for part in parts], axis=1),
+            np.concatenate([part.error_indicator for part in parts]),
+            np.concatenate([part.unconverged for part in parts]),
+        )
+
     @property
     def unsolved(self) -> Array:
         """The numbers of the samples that were widened."""
@@ -141,7 +152,7 @@ class ExtremeFinder:
         if not model.batched:
             return 1
         size = largest(self._inputs.comm, self._inputs.widest) if self.searches else 0
-        return max(1, 2**22 // max(size, 2**13 if model.reduced else 2**8))
+        return int(np.clip(2**22 // max(size, 1), 1, model.most_at_once))
 
     def _extremes(self, model: Model, rows: Array) -> Extremes:
         watched = _Watched(model, rows)

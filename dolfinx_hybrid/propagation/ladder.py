@@ -13,6 +13,7 @@ from ..interfaces import Model, ReducedModel, Unpromising
 _NEGLIGIBLE = 0.5  # seconds that are not worth a change of route
 _CONTRACTION = 4  # of the error, by one pass of corrections
 _OPTIMISM = 0.7  # errors fall faster once a basis has seen every random input
+_REDUCED_AT_ONCE, _CORRECTED_AT_ONCE = 512, 64
 _ROUNDS_AHEAD = 64  # the estimates that even a good basis still needs
 
 
@@ -66,7 +67,7 @@ class Backed(Model):
 
     def __init__(self, model: ReducedModel, full: Model, correcting: bool = False):
         self.key = "corrected" if correcting else str(model.basis.size)
-        self.vectorized = not correcting
+        self.most_at_once = _CORRECTED_AT_ONCE if correcting else _REDUCED_AT_ONCE
         self._model = model
         self._full = full
 

@@ -1,5 +1,6 @@
 """Samples that cannot be solved: how they are named, and how they are found."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,11 @@ def name_sample(error: Exception, number: int, inputs: Inputs) -> None:
     ]
     amend(error, f"Sample {number}: ", f" Its inputs: {', '.join(lacking)}." if lacking else "")
     vars(error)["sample"] = number
+
+
+def renumbered(text: str, first: int) -> str:
+    """A sample's error among all samples, given that among those from the `first` on."""
+    return re.sub(r"^Sample (\d+)", lambda found: f"Sample {int(found[1]) + first}", text)
 
 
 def _shown(p: Parameter) -> str:

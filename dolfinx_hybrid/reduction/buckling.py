@@ -106,6 +106,7 @@ class BucklingEquations(RitzEquations):
             ("K",) * system.symmetric,
             inputs,
             self._xi,
+            self._tolerance,
             system.lifting,
         )
         self.others = [self._prestress]

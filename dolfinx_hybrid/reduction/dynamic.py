@@ -7,104 +7,36 @@ and the nominal factorisation turns those into the vectors that it lacks.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._parallel import chunks, everywhere, total
 from .._typing import Array
-from ..assembly.operators import Operator, multiply
-from ..forms.terms import Term
+from ..assembly.operators import multiply
 from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, Unpromising, combined
-from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
-from ..solvers.dense_eigen import all_pairs
+from ..solvers.dense_eigen import all_pairs, krylov_pairs
 from ..solvers.linear import LinearSolver, negative_pivots
-from ..solvers.options import Options
 from .batch import Batch, Pair
 from .corrections import Iteration, Nominal, Refined, in_step, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
+from .modes import DynamicForms, Modes, Motion, Slopes
 
 _SAFETY = 1.5  # one more Krylov step does not mend all of the error
 _DIRECTIONS = 32  # of a sample's motion, whose residuals are looked at
+_TRIED = 16  # samples on which a shortcut is tried
 _FEW = 40  # so few unknowns all go into the basis
 
 
-class Separable(Protocol):
-    """A linear form, as a `Load` is."""
-
-    def assemble(self) -> Array: ...
-
-    def terms(self, inputs: Inputs) -> list[Term]: ...
-
-
 @dataclass(frozen=True)
-class DynamicForms:
-    """The full-order side.
+class _Shortcut:
+    """Finds a sample's modes in a Krylov space within a basis, of its loads and of M · `seeds`."""
 
-    Attributes:
-        operators: "K", "M", and "C" unless the damping is `rayleigh`'s.
-        loads, outputs: Each assembles a linear form. An output is that times u, plus its offset.
-        terms: The terms of each operator, and of "load 0", "output 0" and so on.
-    """
-
-    inputs: Inputs
-    options: Options
-    operators: Mapping[str, Operator]
-    rayleigh: tuple[float, float]
-    loads: Sequence[Callable[[], Array]]
-    outputs: Sequence[Callable[[], Array]]
-    offsets: Array
-    terms: Mapping[str, Sequence[Term]]
-
-
-@dataclass(frozen=True)
-class Modes:
-    """Some samples' equations in the coordinates of their own modes. The samples come first.
-
-    Attributes:
-        batch: The samples, unless this is the nominal model.
-        shapes: The modes on the basis, as columns.
-        matrices: "K", "M" and "C": each the diagonal, or for a general damping the whole.
-        loads, outputs, starts: One column each. See `DynamicEquations` for the last.
-    """
-
-    batch: Batch | None
-    shapes: Array
-    matrices: Mapping[str, Array]
-    loads: Array
-    outputs: Array
-    starts: Array
-
-    def part(self, own: slice) -> "Modes":
-        """Some of the samples."""
-        matrices = {name: x[own] for name, x in self.matrices.items()}
-        vectors = self.loads[own], self.outputs[own], self.starts[own]
-        return Modes(self.batch and self.batch.part(own), self.shapes[own], matrices, *vectors)
-
-
-@dataclass(frozen=True)
-class Motion:
-    """States in modal coordinates and their rates, as columns. The most important have size 1."""
-
-    states: Array
-    velocities: Array
-    accelerations: Array
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """An output's derivatives by the entries of the `Modes`' whole matrices, loads and outputs.
-
-    Attributes:
-        explicit: This rank's part of those that go through none of them.
-    """
-
-    matrices: Mapping[str, Array]
-    loads: Array
-    outputs: Array
-    explicit: Gradient = field(default_factory=dict)
+    basis: Array
+    seeds: Array
+    depth: int
 
 
 class DynamicEquations(ReducedEquations):
@@ -138,6 +70,7 @@ class DynamicEquations(ReducedEquations):
         self._starts = np.zeros((len(self.unknowns.free), 0)) if starts is None else starts
         self._moved = not everywhere(self._comm, self._starts == 0)
         self._started: tuple[Array, Array] | None = None
+        self._shortcut: _Shortcut | None = None
         self._norm = {"K": 1.0, "M": shift}
         self.forms = full.terms
         self.symmetric = tuple(full.operators)
@@ -215,19 +148,57 @@ class DynamicEquations(ReducedEquations):
         exactly = self._moved and self._started is None  # the first snapshots hold the starts
         return 1e-16 if exactly else of_snapshots, of_corrections
 
-    def _modes(self, batch: Batch) -> Modes:
-        # The basis is orthonormal in the norm, and a sample's own vectors come after it.
+    def _starts_on(self, batch: Batch) -> Array:
+        """The basis is orthonormal in the norm, and a sample's own vectors come after it."""
         basis = batch.blocks[0]
         if self._started is None or self._started[0] is not basis:
             self._started = basis, total(self._comm, basis[self.unknowns.free].T @ self._held)
-        starts = np.pad(self._started[1], ((0, batch.size - basis.shape[1]), (0, 0)))
-        return self._decomposed(batch, batch.projected, starts)
+        return np.pad(self._started[1], ((0, batch.size - basis.shape[1]), (0, 0)))
+
+    def _modes(self, batch: Batch, shortcut: _Shortcut | None = None) -> Modes:
+        return self._decomposed(batch, batch.projected, self._starts_on(batch), shortcut)
+
+    def prepare(self, batch: Callable[..., Batch], xi: Array, points: Sequence[Array]) -> None:
+        """Find the least shortcut that leaves the remotest samples as they are."""
+        basis = batch(points[0]).blocks[0]
+        if len(xi) < 16 * _TRIED or (self._shortcut and self._shortcut.basis is basis):
+            return
+        rows = np.argsort(-np.linalg.norm(xi, axis=1))[:_TRIED]
+        trials = [self._modes(batch(t, rows)) for t in points[:2]]
+        first = trials[0].part(slice(1))
+        states = first.shapes[0] @ (first.matrices["M"][0, :, None] * self._motion(first).states[0])
+        directions, sizes, _ = self._comm.bcast(np.linalg.svd(states, False))
+        seeds = directions[:, sizes > 1e-3 * sizes[0]]
+        width = seeds.shape[1] + len(self._loads + self._outputs)
+        for depth in range(2, int(0.6 * basis.shape[1] - self._starts.shape[1]) // width + 1):
+            shortcut = _Shortcut(basis, seeds, depth)
+            if max(self._missed(modes, shortcut) for modes in trials) < self._tolerance / 50:
+                self._shortcut = shortcut
+                return
+
+    def _missed(self, modes: Modes, shortcut: _Shortcut) -> float:
+        assert modes.batch
+        exact, rough = map(self._values, (modes, self._modes(modes.batch, shortcut)))
+        return self._relative(np.abs(rough - exact), exact)
 
     def _decomposed(
-        self, batch: Batch | None, projected: Mapping[str, Array], starts: Array
+        self,
+        batch: Batch | None,
+        projected: Mapping[str, Array],
+        starts: Array,
+        shortcut: _Shortcut | None = None,
     ) -> Modes:
-        K, M = projected["K"] + self._shift * projected["M"], projected["M"]
-        found = shared_out(self._comm, len(K), lambda own: all_pairs(M[own], K[own]))
+        K, M = projected["K"], projected["M"]
+        K = K + self._shift * M if self._shift else K
+        vectors = np.stack([projected[name] for name in self._loads + self._outputs], axis=-1)
+
+        def pairs(own: slice) -> Array:
+            if shortcut is None:
+                return all_pairs(M[own], K[own])
+            forces = np.concatenate([vectors[own], M[own] @ shortcut.seeds], axis=2)
+            return krylov_pairs(M[own], K[own], starts, forces, shortcut.depth)
+
+        found = shared_out(self._comm, len(K), pairs)
         if np.isnan(found).any():
             raise NotReducible("a reduced stiffness is not positive")
         mass, shapes = np.maximum(found[:, 0], 0), found[:, 1:]
@@ -236,10 +207,7 @@ class DynamicEquations(ReducedEquations):
             damping = _diagonal_if_so(shapes.mT @ projected["C"] @ shapes)
         else:
             damping = self._full.rayleigh[0] * mass + self._full.rayleigh[1] * stiffness
-        loads, outputs = (
-            shapes.mT @ np.stack([0 * K[:, 0], *(projected[x] for x in names)], axis=-1)[..., 1:]
-            for names in (self._loads, self._outputs)
-        )
+        loads, outputs = np.split(shapes.mT @ vectors, [len(self._loads)], axis=2)
         matrices = {"K": stiffness, "M": mass, "C": damping}
         return Modes(batch, shapes, matrices, loads, outputs, shapes.mT @ (K @ starts))
 
@@ -251,7 +219,8 @@ class DynamicEquations(ReducedEquations):
         return State(values, modes.shapes @ statics)
 
     def solve(self, batch: Batch) -> State:
-        return self._state(self._modes(batch))
+        serves = self._shortcut and self._shortcut.basis is batch.blocks[0]
+        return self._state(self._modes(batch, self._shortcut if serves else None))
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]

@@ -8,6 +8,7 @@ it. At first those vectors are the derivatives of the modes along the samples.
 from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +21,8 @@ from ..forms.terms import Term
 from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible
 from ..parameters.inputs import Inputs
 from ..solvers import multigrid
-from ..solvers.dense_eigen import greatest_pairs
+from ..solvers.basis import Basis
+from ..solvers.dense_eigen import condensed_pairs, greatest_pairs
 from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.linear import LinearSolver
 from ..solvers.options import Options
@@ -30,6 +32,8 @@ from .engine import ReducedEquations, State, Wish, refined, shared_out
 
 # The nominal stiffness is not the sample's, and inertia amplifies what the basis lacks.
 SAFETY = 1.5
+_SMALL = 50  # up to this size, it is fastest to solve a pencil as a whole
+_GAP = 1.6  # modes beyond so many times the last of ours are condensed out
 _NEAR = 1.25  # an eigenvalue up to so many times the last of ours may come among them
 
 
@@ -39,6 +43,8 @@ class RitzEquations(ReducedEquations):
     Attributes:
         count, watched: The number of outputs, and that of the modes which might come among them.
         rigid: How many λ are zero.
+        leading: If not zero, so many first vectors of the basis span the lowest nominal modes.
+        accuracy: The relative error that a reduced solve may then add.
     """
 
     symmetric = ("K", "M")
@@ -46,6 +52,8 @@ class RitzEquations(ReducedEquations):
     watched: int
     shift = 0.0
     rigid = 0
+    leading = 0
+    accuracy = 0.0
 
     @abstractmethod
     def outputs_of(self, values: Array) -> Array:
@@ -59,9 +67,12 @@ class RitzEquations(ReducedEquations):
         K, M = batch.projected["K"], batch.projected["M"]
         shifted = K + self.shift * M if self.shift else K
         # As 1/λ, the wanted ones are the largest, and so the most accurate.
-        found = shared_out(
-            self.unknowns.comm, len(K), lambda own: greatest_pairs(M[own], shifted[own], count)
-        )
+        pairs = partial(greatest_pairs, count=count)
+        if count == self.count and batch.size > max(_SMALL, 3 * self.leading) and self.leading:
+            pairs = partial(
+                condensed_pairs, count=count, leading=self.leading, accuracy=self.accuracy
+            )
+        found = shared_out(self.unknowns.comm, len(K), lambda own: pairs(M[own], shifted[own]))
         inverses = np.where(found[:, 0] > 0, found[:, 0], np.nan)
         values = np.maximum(1 / inverses - self.shift, 0)
         values[:, : self.rigid] = 0
@@ -128,7 +139,10 @@ class Eigenproblem(Protocol):
 class EigenvalueEquations(RitzEquations):
     """Rayleigh-Ritz frequencies."""
 
-    def __init__(self, full: Eigenproblem, stiffness: Sequence[Term], mass: Sequence[Term]):
+    def __init__(
+        self, full: Eigenproblem, stiffness: Sequence[Term], mass: Sequence[Term], tolerance: float
+    ):
+        self.accuracy = tolerance / 10
         self._full = full
         self.count = full.modes
         self.unknowns = full.stiffness.unknowns
@@ -137,7 +151,7 @@ class EigenvalueEquations(RitzEquations):
         self.affordable = int(np.clip(1e6 / self.unknowns.count, least, 256))
         self.residuals = 2 if self.unknowns.large else 8
         self.most_vectors = max(self.most_vectors, 24 * self.count)
-        self.effort = Effort(50 + 10 * self.count, 1.5 * self.count, 8)
+        self.effort = Effort(50 + 10 * self.count, 1.5 * self.count, 3)
 
     def start(self) -> Array:
         full = self._full
@@ -146,6 +160,7 @@ class EigenvalueEquations(RitzEquations):
             raise NotReducible("the stiffness is indefinite, as in a mixed formulation")
         self.rigid = int(np.sum(nominal.values == 0))
         self.watched = len(nominal.values)
+        self.leading = int(np.sum(nominal.values <= _GAP * nominal.values[self.count - 1]))
         elastic = nominal.values[nominal.values > 0]
         self.shift = elastic[0] / 10 if self.rigid and len(elastic) else -full.eigensolver.shift
 
@@ -171,6 +186,10 @@ class EigenvalueEquations(RitzEquations):
 
     def snapshots(self) -> Array:
         return self._full.last.first(self.count).vectors
+
+    def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
+        parts = [candidates] if basis.size else np.hsplit(candidates, [self.leading])
+        return sum(basis.extend(x, lost, self.most_vectors) for x in parts if x.shape[1])
 
     def outputs_of(self, values: Array) -> Array:
         return frequencies(values)

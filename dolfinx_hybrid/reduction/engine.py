@@ -110,8 +110,8 @@ class ReducedEquations(ABC):
         """As `Basis.extend`."""
         return basis.extend(candidates, lost, self.most_vectors)
 
-    def prepare(self, batch: Callable[[Array], Batch], xi: Array, points: Sequence[Array]) -> None:  # noqa: B027
-        """As in `ReducedModel`, after the forms' own tables. `batch` takes one `t`, for row 0."""
+    def prepare(self, batch: Callable[..., Batch], xi: Array, points: Sequence[Array]) -> None:  # noqa: B027
+        """As in `ReducedModel`, after the forms' own tables. `batch` takes a `t` and any rows."""
 
 
 class GalerkinModel(ReducedModel):
@@ -126,6 +126,7 @@ class GalerkinModel(ReducedModel):
             equations.symmetric,
             inputs,
             xi,
+            tolerance,
             equations.lifting,
             equations.observed,
         )
@@ -161,8 +162,8 @@ class GalerkinModel(ReducedModel):
 
     def prepare(self, points: Sequence[Array]) -> None:
         for space in self._spaces:
-            space.prepare(points, self._tolerance / 2)
-        self._equations.prepare(lambda t: self.batch(ONE, t[None]), self._xi, points)
+            space.prepare(points)
+        self._equations.prepare(lambda t, rows=ONE: self.batch(rows, t[None]), self._xi, points)
 
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0

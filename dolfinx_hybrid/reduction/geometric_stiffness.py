@@ -127,7 +127,7 @@ class GeometricStiffness:
             keys = [form.keys(term, t[None])[0] for term in form.terms]
             if all(key in self._tables for key in keys):
                 continue
-            fields = [form.fields(term, t, cells, self._accuracy) for term in form.terms]
+            fields = [form.fields(term, t, cells) for term in form.terms]
             if not all(fields):
                 return
             interpolants, weights = zip(*(x for x in fields if x), strict=True)
@@ -145,7 +145,9 @@ class GeometricStiffness:
                 return None
             held = (leaf.source is self._u for x in terms for leaf in f.leaves(x.formula))
             if terms and not any(held) and not any(term.two_sided for term in terms):
-                self._projection = Projection(terms, batch.inputs, xi, symmetric=True)
+                self._projection = Projection(
+                    terms, batch.inputs, xi, self._accuracy, symmetric=True
+                )
         return self._projection
 
     def _contracted(

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._costs import Effort
 from .._typing import Array
-from .dynamic import DynamicEquations, DynamicForms, Modes, Motion, Slopes
+from .dynamic import DynamicEquations
+from .modes import DynamicForms, Modes, Motion, Slopes
 
 EFFORT = Effort(solve=110, correction=16, dense=25)
 

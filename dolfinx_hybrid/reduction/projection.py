@@ -22,6 +22,8 @@ from ..parameters.inputs import Inputs
 from .empirical_interpolation import Interpolant, interpolate
 
 _FEW = 8  # for so few samples it is cheaper to assemble first and project then
+_ROUND_OFF = 0.02  # the share of the accuracy that single precision may take
+_MANY_CELLS = 2000  # with fewer, that would save no time
 _ANY_CELL = np.zeros((1, 1), dtype=int)
 
 Key = tuple[Term, bytes]  # a term, at the interval values that it sees
@@ -67,10 +69,14 @@ class Projection:
         terms: The form's terms.
         inputs: The problem's parameters.
         xi: All the samples.
+        accuracy: The relative error that any θ may be given.
         symmetric: Whether the matrices are, so that one triangle is enough.
     """
 
-    def __init__(self, terms: Sequence[Term], inputs: Inputs, xi: Array, symmetric: bool = False):
+    def __init__(
+        self, terms: Sequence[Term], inputs: Inputs, xi: Array, accuracy: float, symmetric: bool
+    ):
+        self._accuracy = accuracy
         self.terms = terms
         self._inputs = inputs
         self._xi = xi
@@ -107,27 +113,43 @@ class Projection:
 
     def contract(self, term: Term, weights: Callable[[slice], Array], count: int) -> Array:
         """Σ_cells weight · (projected share) for `count` rows of `weights(cells)`, packed."""
-        size = self._basis.shape[1]
         result = np.zeros((count, len(self._packed)))
         if term.tensors.ndim == 3 and count <= (2 if term.large else _FEW):
             for row, own in zip(result, weights(slice(None)), strict=True):
                 row[:] = (self._basis.T @ (term.matrix(own) @ self._basis)).ravel()[self._packed]
             return total(self._inputs.comm, result)
-        for part in chunks(len(term.cells), 1, 512):
-            result += weights(part) @ self._shares(term, part, size)
+        noise = _ROUND_OFF * self._accuracy * (count > 1 and len(term.cells) > _MANY_CELLS)
+        step = int(np.clip(2**20 // max(len(self._packed), count, 128), 256, None))
+        for part in chunks(len(term.cells), 1, step):
+            # The errors of the parts average out.
+            allowed = noise * np.sqrt(len(term.cells) / (part.stop - part.start))
+            shares, units = self._shares(term, part, allowed)
+            own = weights(part)
+            scale = np.abs(own).max(initial=0) or 1.0  # single precision has a narrow range too
+            result += ((own / scale).astype(shares.dtype) @ shares) * (scale * units)
         return total(self._inputs.comm, result)
 
-    def _shares(self, term: Term, part: slice, size: int) -> Array:
-        """Each projected share of some of a term's rows, packed."""
-        dofs, tensors = term.dofs[part], term.tensors[part]
+    def _shares(self, term: Term, part: slice, noise: float) -> tuple[Array, float]:
+        """Each projected share of some of a term's rows, packed, and their unit.
+
+        They have single precision if that leaves a relative error below `noise`.
+        """
+        local, tensors = self._basis[term.dofs[part]], term.tensors[part]
         if tensors.ndim == 2:
-            return np.einsum("ei,eij->ej", tensors, self._basis[dofs])
-        packed = np.empty((len(dofs), len(self._packed)))
-        for small in chunks(len(dofs), size**2, 2**16):  # these stay in the cache
-            local = self._basis[dofs[small]]
-            shares = local.mT @ (tensors[small] @ local)
+            return np.einsum("ei,eij->ej", tensors, local), 1.0
+        pushed, size, unit = tensors @ local, local.shape[2], 1.0
+        if noise and _single_precision_error(local, pushed) < noise:
+            units = [np.abs(x).max() or 1.0 for x in (local, pushed)]
+            local, pushed = (
+                (local / units[0]).astype(np.float32),
+                (pushed / units[1]).astype(np.float32),
+            )
+            unit = np.prod(units)
+        packed = np.empty((len(local), len(self._packed)), local.dtype)
+        for small in chunks(len(local), size**2, 2**16):  # these stay in the cache
+            shares = local[small].mT @ pushed[small]
             np.take(shares.reshape(-1, size**2), self._packed, 1, packed[small], "clip")
-        return packed
+        return packed, np.float64(unit)
 
     def _sum(self, term: Term) -> Array:
         if term not in self._sums:
@@ -144,7 +166,7 @@ class Projection:
         return values_of(self._factors[term].scale.formula, _ANY_CELL, self._inputs, xi, t)
 
     def fields(
-        self, term: Term, t: Array, cells: Cells, accuracy: float
+        self, term: Term, t: Array, cells: Cells
     ) -> tuple[Interpolant | None, Callable[[slice], Array]] | None:
         """Few fields of which the rest of θ is a sum in all samples at `t`, if there are such.
 
@@ -157,19 +179,19 @@ class Projection:
         (key,) = _keys(factors.random, self._inputs, t[None])
         if key not in self._interpolants:
             self._interpolants[key] = interpolate(
-                factors.random, self._inputs, self._xi, t, cells, accuracy
+                factors.random, self._inputs, self._xi, t, cells, self._accuracy
             )
         if (interpolant := self._interpolants[key]) is None:
             return None
         return interpolant, lambda part: interpolant.fields(part) * fixed[:, part]
 
-    def tabulate(self, t: Array, cells: Cells, accuracy: float) -> None:
+    def tabulate(self, t: Array, cells: Cells) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""
         for term in self.terms:
             (key,) = self.keys(term, t[None])
             if term.uniform or key in self._tables:
                 continue
-            if found := self.fields(term, t, cells, accuracy):
+            if found := self.fields(term, t, cells):
                 interpolant, fields = found
                 count = interpolant.size if interpolant else 1
                 self._tables[key] = interpolant, self.contract(term, fields, count)
@@ -288,6 +310,13 @@ class Projection:
         if not (term.uniform or keys[0] in self._tables):
             return None
         return self.unpacked(self._by_field(term, self._xi[rows], t, keys))
+
+
+def _single_precision_error(local: Array, pushed: Array) -> float:
+    """That of the sum of some cells' energies, in which the rigid motions of each cell cancel."""
+    terms = local[..., :: local.shape[2] // 8 + 1] * pushed[..., :: local.shape[2] // 8 + 1]
+    lost, energies = np.sqrt(np.sum(terms**2, axis=(0, 1))), np.abs(terms.sum(axis=1)).sum(axis=0)
+    return 1e-7 * (1 + np.max(lost / (energies + 1e-300)))
 
 
 def _keys(term: Term, inputs: Inputs, t: Array) -> list[Key]:

@@ -32,6 +32,7 @@ class Subspace:
         symmetric: Collection[str],
         inputs: Inputs,
         xi: Array,
+        tolerance: float,
         lifting: Array | None = None,
         observed: Array | None = None,
     ):
@@ -42,7 +43,8 @@ class Subspace:
         self._lifting = lifting
         self._rows = np.zeros(0, dtype=int) if observed is None else observed
         self._projections = {
-            name: Projection(terms, inputs, xi, name in symmetric) for name, terms in forms.items()
+            name: Projection(terms, inputs, xi, tolerance / 2, name in symmetric)
+            for name, terms in forms.items()
         }
         self._projected: Array | None = None
 
@@ -71,12 +73,12 @@ class Subspace:
         for projection in self._projections.values():
             projection.resample(xi)
 
-    def prepare(self, points: Sequence[Array], accuracy: float) -> None:
+    def prepare(self, points: Sequence[Array]) -> None:
         """See `ReducedModel`."""
         assert self.columns is not None
         cells = Cells.of(self.basis.unknowns.space.mesh)
         for t, projection in itertools.product(points, self._projections.values()):
-            projection.tabulate(t, cells, accuracy)
+            projection.tabulate(t, cells)
 
     def batch(self, rows: Array, t: Array) -> Batch:
         """Some samples on the present basis."""

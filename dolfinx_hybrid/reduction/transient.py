@@ -14,7 +14,8 @@ from ..parameters.base import Parameter
 from ..parameters.inputs import Inputs
 from ..solvers.generalised_alpha import GeneralisedAlpha
 from .batch import Batch
-from .dynamic import DynamicEquations, DynamicForms, Modes, Motion, Slopes
+from .dynamic import DynamicEquations
+from .modes import DynamicForms, Modes, Motion, Slopes
 
 Source = tuple[int, tuple[int, ...] | float]  # a series, with the signs of its peak or a time
 

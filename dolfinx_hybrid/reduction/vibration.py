@@ -12,8 +12,9 @@ import numpy as np
 from .._parallel import chunks
 from .._typing import Array
 from ..solvers.spectral_moments import Integrator
-from .dynamic import DynamicEquations, DynamicForms, Modes, Motion, Slopes
+from .dynamic import DynamicEquations
 from .harmonic import EFFORT, Receptance, motion_at, transfer_slopes
+from .modes import DynamicForms, Modes, Motion, Slopes
 
 _SHARING = 8  # samples that share a rule
 _LEVELS = np.r_[1e-3, np.linspace(0.02, 0.98, 9), 0.995, 0.999, 0.9999]  # of a moment's integral

@@ -27,6 +27,7 @@ T = TypeVar("T")
 Record = tuple[Array, Array]  # numbers that all ranks share, and this rank's rows of vectors
 
 CHECKPOINT_FORMAT = 4
+_LEAST_REDUCED = 16
 _ROUND_SECONDS = 0.5  # the groups then seldom wait for each other, and a kill loses little
 
 
@@ -190,7 +191,9 @@ class Run:
 
         one_by_one = job.batch > 1 and job.solved and not job.solved.model.vectorized
         paced = groups > 1 or self.resumable or one_by_one
-        size = 1 if paced else job.batch
+        # A reduced model has much to set up for each batch.
+        least = _LEAST_REDUCED if job.solved and job.solved.model.reduced else 1
+        size = min(least, job.batch) if paced else job.batch
         with progress(len(left), job.label) as bar, job.keeping_finished():
             while len(left):
                 rows, left = np.split(left, [size * groups])
