@@ -142,7 +142,7 @@ class EigenvalueEquations(RitzEquations):
     def __init__(
         self, full: Eigenproblem, stiffness: Sequence[Term], mass: Sequence[Term], tolerance: float
     ):
-        self.accuracy = tolerance / 10
+        self.accuracy = tolerance / 4
         self._full = full
         self.count = full.modes
         self.unknowns = full.stiffness.unknowns

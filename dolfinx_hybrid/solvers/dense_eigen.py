@@ -1,5 +1,7 @@
 """A few eigenpairs of many small pencils A x = μ B x, with a positive B."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -35,9 +37,9 @@ def all_pairs(A: Array, B: Array) -> Array:
 def condensed_pairs(A: Array, B: Array, count: int, leading: int, accuracy: float) -> Array:
     """As `greatest_pairs`, for vectors that lie mostly in some leading coordinates.
 
-    The other coordinates are condensed out at a level σ just below the wanted μ. If their block of
-    σB − A is positive, no wanted pair can hide among them. A pencil for which that fails, or whose
-    residuals show a relative error above the `accuracy`, is solved as a whole.
+    The other coordinates are condensed out (Guyan 1965), and then relaxed by their block of
+    μB − A for the least μ. If that is positive, no wanted pair can hide among them. A pencil is
+    solved as a whole if it is not, or if its residuals show a relative error above the `accuracy`.
     """
     found = np.empty((len(B), 1 + B.shape[1], count))
     for part in chunks(len(B), B.shape[1] ** 2, 2**17):  # these stay in the cache
@@ -49,27 +51,16 @@ def condensed_pairs(A: Array, B: Array, count: int, leading: int, accuracy: floa
 
 def _condensed(A: Array, B: Array, count: int, leading: int, accuracy: float) -> Array:
     P, Q = slice(leading), slice(leading, None)
-    levels = [
-        lapack.dsygvd(a[P, P], b[P, P], jobz="N")[0][-count] for a, b in zip(A, B, strict=True)
-    ]
-    dynamic = np.reshape(levels, (-1, 1, 1)) * B[:, Q]
-    dynamic -= A[:, Q]
-    factors = [lapack.dpotrf(x[:, Q], lower=True, clean=False) for x in dynamic]
-
-    def relaxed(forces: Array) -> Array:
-        moves = np.zeros((*B.shape[:2], forces.shape[2]))
-        for move, (factor, failed), own in zip(moves, factors, forces, strict=True):
-            move[Q] = np.nan if failed else lapack.dpotrs(factor, own, lower=True)[0]
-        return moves
-
-    X = -relaxed(dynamic[..., P])
+    X = -_solver(B[:, Q, Q], leading)(B[:, Q, P])
     X[:, P] = np.eye(leading)
     AX, BX = A @ X, B @ X
+    relaxed = None
     for step in range(_STEPS + 1):
         pairs = all_pairs(X.mT @ AX, X.mT @ BX)[..., ::-1]
         values, mixing = pairs[:, :1, :count], np.ascontiguousarray(pairs[:, 1:])
         X, AX, BX = X @ mixing, AX @ mixing, BX @ mixing
         residuals = AX[:, Q, :count] - BX[:, Q, :count] * values
+        relaxed = relaxed or _solver(values[..., -1:] * B[:, Q, Q] - A[:, Q, Q], leading)
         moves = relaxed(residuals)
         gains = _dots(moves[:, Q], residuals)
         if step == _STEPS or not np.any(gains > accuracy * values):
@@ -81,6 +72,19 @@ def _condensed(A: Array, B: Array, count: int, leading: int, accuracy: float) ->
     found = np.concatenate([values, X[..., :count]], axis=1)
     found[~np.all((gains <= accuracy * values) & (values > 0), axis=(1, 2))] = np.nan
     return found
+
+
+def _solver(matrices: Array, leading: int) -> Callable[[Array], Array]:
+    """Solves with each matrix, below some rows of zeros. NaN for one that is not positive."""
+    factors = [lapack.dpotrf(x.T, lower=True, clean=False) for x in matrices]
+
+    def solve(forces: Array) -> Array:
+        found = np.zeros((len(forces), leading + forces.shape[1], forces.shape[2]))
+        for own, (factor, failed), force in zip(found, factors, forces, strict=True):
+            own[leading:] = np.nan if failed else lapack.dpotrs(factor, force, lower=True)[0]
+        return found
+
+    return solve
 
 
 def _dots(left: Array, right: Array) -> Array:
