@@ -1,7 +1,8 @@
 """Large 3-D models, ensembles and checkpoints, each run in its own processes.
 
-`python bench_cluster.py` runs all of it, which takes over an hour. One job of it is, say,
-`mpirun -n 2 python bench_cluster.py samples 1000000`.
+`python bench_cluster.py` runs all of it, which takes over an hour. With `frequencies`, `samples` or
+`statics` it runs that row alone, at 1,000,000 unknowns on two ranks. One job is, say,
+`mpirun -n 2 python bench_cluster.py samples 110000`.
 """
 
 import gc
@@ -53,6 +54,7 @@ STUDIES = {
     "samples": (modal, samples),
     "statics": (static, dh.bounds),
 }
+TARGETS = {"frequencies": "≤ 3, ≤ 8 GB", "samples": "≤ 6, ≤ 9 GB", "statics": "≤ 20, ≤ 10 GB"}
 
 
 def large(name, unknowns):
@@ -120,10 +122,15 @@ def job(ranks, name, unknowns):
     return json.loads(printed.splitlines()[-1])
 
 
+def row(name):
+    big = job(2, name, 1e6)
+    report(f"{name}: solves and memory", f"{big['solves']:.1f}, {big['GB']:.1f} GB", TARGETS[name])
+    return big
+
+
 def main():
-    for name, most in zip(STUDIES, ("≤ 3, ≤ 8 GB", "≤ 25, ≤ 14 GB", "≤ 20"), strict=True):
-        one, two, big = job(1, name, SMALL), job(2, name, SMALL), job(2, name, 1e6)
-        report(f"{name}: solves and memory", f"{big['solves']:.1f}, {big['GB']:.1f} GB", most)
+    for name in STUDIES:
+        one, two, big = job(1, name, SMALL), job(2, name, SMALL), row(name)
         report(
             "  growth of time, over the solve's", f"{big['solves'] / two['solves']:.2f}", "≤ 1.5"
         )
@@ -140,7 +147,9 @@ def main():
     report("Time that a resumed reduced run repeats", f"{reduced['repeated']:.0%}", "")
 
 
-if __name__ == "__main__" and len(sys.argv) > 1:
+if __name__ == "__main__" and len(sys.argv) == 2:
+    row(sys.argv[1])
+elif __name__ == "__main__" and len(sys.argv) > 2:
     measure = {"ensemble": ensemble, "resumed": resumed}.get(sys.argv[1], large)
     figures = measure(sys.argv[1], float(sys.argv[2]))
     if WORLD.rank == 0:
