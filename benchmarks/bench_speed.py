@@ -23,6 +23,7 @@ TARGETS = {
     models.many_frequencies: (None, 300),
     models.displacement: (None, 300),
     models.stress: (10, 50),
+    models.random_stress: (None, None),
     models.transient: (60, 500),
     models.sweep: (10, 200),
     models.vibration: (10, 200),

@@ -120,9 +120,9 @@ def displacement(rows):
     return Model(build, plain.solve, beam.unknowns, ends=2)
 
 
-def stress(rows):
+def stress(rows, interval_modulus=True):
     """The greatest von Mises stress, with an interval field"""
-    beam = Cantilever(rows, interval_modulus=True)
+    beam = Cantilever(rows, interval_modulus)
     forms = beam.stiffness, beam.load, beam.w, beam.bcs
     s = plane_stress(beam.w, beam.E)
     von_mises = ufl.sqrt(1.5 * ufl.inner(s, s) - 0.5 * ufl.tr(s) ** 2)
@@ -133,7 +133,12 @@ def stress(rows):
     def build():
         return dh.StaticProblem(*forms, {"stress": dh.maximum(von_mises)})
 
-    return Model(build, plain.solve, beam.unknowns, ends=2)
+    return Model(build, plain.solve, beam.unknowns, ends=1 + interval_modulus)
+
+
+def random_stress(rows):
+    """The greatest von Mises stress, with no interval"""
+    return stress(rows, interval_modulus=False)
 
 
 def transient(rows, step=3e-4, steps=200):

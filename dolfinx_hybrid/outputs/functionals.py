@@ -1,6 +1,7 @@
 """What to report of a solution: integrals, values at points, and peaks."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -209,6 +210,7 @@ class SpatialMaximum(Output):
         self._weights = weights = real_function(fem.functionspace(mesh, element))
         self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
         self._expression = Compiled(expression, points, mesh.comm)
+        self._points = len(points)
         self._mesh, self.cells = mesh, np.arange(cells.owned, dtype=np.int32)
         # Round-off must not choose among the equal branches of a symmetric model.
         self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()
@@ -219,6 +221,16 @@ class SpatialMaximum(Output):
 
     def _values(self) -> Array:
         return self._expression.current().eval(self._mesh, self.cells).ravel()
+
+    def among(self, cells: Array) -> "SpatialMaximum":
+        """One that looks at some of this rank's cells only. It has values, but no derivatives."""
+        narrow = copy(self)
+        narrow.cells = cells
+        return narrow
+
+    def by_cell(self) -> Array:
+        """The greatest value in each of its cells."""
+        return self._values().reshape(len(self.cells), self._points).max(axis=1)
 
     def branches(self) -> Array:
         """The values at this rank's points."""

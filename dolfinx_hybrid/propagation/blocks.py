@@ -8,8 +8,9 @@ from itertools import islice
 import numpy as np
 
 from .._typing import Array
+from ..runtime.run import LADDER_FORMAT
 from ..search.local import Goal
-from .evaluator import LADDER_FORMAT, Evaluator
+from .evaluator import Evaluator
 from .extremes import ExtremeFinder, Extremes
 from .sampling_rules import holds_all, in_blocks
 from .unsolved import renumbered

@@ -12,7 +12,7 @@ from .._caller import warn
 from .._checks import positive
 from .._typing import Array
 from ..interfaces import Decomposition, Model, NotReducible, Problem, ReducedModel, Unpromising
-from ..runtime.run import Run
+from ..runtime.run import LADDER_FORMAT, Run
 from .extremes import ExtremeFinder, Pinned, extreme_finder
 from .full_order import FullOrderModel
 from .greedy import Greedy
@@ -21,7 +21,6 @@ from .unsolved import passes, refused
 from .validation import Checked, corrected, validated
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
-LADDER_FORMAT = 4  # runs with older checkpoints knew no corrections, and gave no basis up early
 _LEAST_PASSES, _MOST_PASSES = 3, 60
 
 Summand = Callable[[Model, Array], Array]  # of some rows: rows with the columns of `t`

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from .._parallel import everywhere, largest
+from .._parallel import chunks, everywhere, largest
 from .._typing import Array
-from ..interfaces import Decomposition, Model, Problem
+from ..interfaces import ONE, Decomposition, Model, Problem
 from ..runtime.jobs import Solved
-from ..runtime.run import Record, Run
+from ..runtime.run import LADDER_FORMAT, Record, Run
 from ..search.local import Goal, LocalOptima, ascend, goals, polish
 from ..search.multistart import Search
 from .full_order import FullOrderModel
@@ -21,6 +21,7 @@ from .unsolved import require_samples_fault
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 _STARTS = 3  # the nominal hills from which a sample's search starts
 _SEARCH = 3  # the solves of a sample's search, about
+_SEARCHED = 12  # samples that must show that a peak needs no searches
 _SAME_POINT = 1e-3
 
 
@@ -217,7 +218,10 @@ class Searching(ExtremeFinder):
         self._accuracy = 0.0, tolerance / 20
         self._branches = [problem.traits(name).branches for name in problem.names]
         if inputs.interval_count > _COSTLY:
-            self.unsearched = frozenset(g for g in self.goals if not self._branches[g.output])
+            peaks_too = run.format >= LADDER_FORMAT
+            self.unsearched = frozenset(
+                g for g in self.goals if peaks_too or not self._branches[g.output]
+            )
         search = partial(self._nominal_search, run.unsolved.widens)
         starts, vectors = run.once("search", search, lambda: inputs.places()[inputs.counted])
         self.candidates = list(inputs.from_counted(vectors))
@@ -234,7 +238,8 @@ class Searching(ExtremeFinder):
             for own, goal in zip(starts, self.goals, strict=True):
                 places = [self.add(optimum.t[0]) for optimum in search.peaks(goal)[:_STARTS]]
                 own[: len(places)] = places
-            others = search.scanned  # in a sample, another hill than the nominal one may be highest
+            # In a sample, another hill than the nominal one may be highest.
+            others = self._distinct(search.scanned)
         except (ValueError, RuntimeError) as error:
             require_samples_fault(self._inputs.comm, error)
             if not widens:
@@ -247,6 +252,21 @@ class Searching(ExtremeFinder):
         for t in others:
             self.add(t)
         return starts.ravel(), np.transpose(self.candidates)[self._inputs.counted]
+
+    def _distinct(self, points: list[Array]) -> list[Array]:
+        """A peak's searches end at many points that differ only in cells of no effect."""
+        inputs = self._inputs
+        if inputs.interval_count <= _COSTLY or not any(self._branches) or not inputs.random_size:
+            return points
+        model = FullOrderModel(self._problem, inputs.probe()[0][None])
+        seen = [model.evaluate(ONE, t[None])[0] for t in self.candidates]
+        kept = []
+        for t in points:
+            values = model.evaluate(ONE, t[None])[0]
+            if not any(np.allclose(values, x, self._tolerance / 4, 0) for x in seen):
+                seen.append(values)
+                kept.append(t)
+        return kept
 
     def _extreme(
         self, model: Model, rows: Array, goal: Goal, table: Array
@@ -270,6 +290,8 @@ class Searching(ExtremeFinder):
         return np.vstack([full.evaluate(row, point)[0] for point in points])
 
     def forgone(self, model: Model, rows: Array, goal: Goal) -> float | None:
+        if self._branches[goal.output]:
+            return self._forgone_of_peak(model, rows, goal)
         inputs = self._inputs
         t = self.worst(model, rows, goal)
         values, gradient = model.evaluate(rows, t, goal.output, goal.sense)
@@ -282,6 +304,21 @@ class Searching(ExtremeFinder):
         if np.all(gains <= allowed) and np.all(scalars.mean(axis=0) >= 4 * scalars.std(axis=0)):
             return np.max(gains / (widths + 1e-300))
         return None
+
+    def _forgone_of_peak(self, model: Model, rows: Array, goal: Goal) -> float | None:
+        """A gradient does not see the other branches, so some samples are searched in earnest."""
+        share = 0.0
+        for part in chunks(min(len(rows), _SEARCHED), 1, 2):
+            table = self._table(model, rows[part])
+            values = goal.sense * table[..., goal.output]
+            gains = self._best(model, rows[part], goal, table).objective - values.max(axis=0)
+            widths = np.ptp(values, axis=0)
+            if np.any(
+                gains > self._tolerance * np.maximum(np.abs(values).max(axis=0), 10 * widths)
+            ):
+                return None
+            share = max(share, np.max(gains / (widths + 1e-300)))
+        return share
 
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
         """Ascend from each sample's best candidate, and from the goal's other nominal hills."""

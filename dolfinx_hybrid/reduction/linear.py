@@ -7,19 +7,19 @@ gives the vector that mends it.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._costs import Effort
-from .._parallel import total
+from .._parallel import everywhere, total
 from .._typing import Array
 from ..assembly.operators import Load
 from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import Term
 from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, combined
-from ..outputs.functionals import Output
+from ..outputs.functionals import Output, SpatialMaximum
 from ..solvers.basis import Basis
 from .batch import Batch, Pair
 from .corrections import Convergence, Iteration, Refined, Solving
@@ -30,7 +30,23 @@ from .readout import Readout
 SAFETY = 1.5  # the nominal stiffness is not the sample's
 GRADIENT_ACCURACY = 3e-3
 _MANY_CELLS = 500  # an output that looks at more is worth separating
+_TRIED = 32  # samples that show where peaks may lie
 _PAIRED = 2  # up to so many linear outputs, their adjoints save more passes than they cost
+
+
+@dataclass(frozen=True)
+class _Narrow:
+    """A readout of few cells for one basis and some `t`, with its `observed` rows of that basis."""
+
+    readout: Readout
+    basis: Array
+    observed: Array
+    points: list[Array]
+
+    def serves(self, batch: Batch) -> bool:
+        """Whether it is for these samples. Collective."""
+        known = (everywhere(batch.inputs.comm, batch.t[0] == t) for t in self.points)
+        return self.basis is batch.blocks[0] and len(batch.t) == 1 and any(known)
 
 
 class LinearEquations(ReducedEquations):
@@ -57,6 +73,7 @@ class LinearEquations(ReducedEquations):
         outputs = list(full.outputs.values())
         wide = {k: terms for k, x in enumerate(outputs) if (terms := self._separated(x))}
         self._wide = {k: f"output {k}" for k in wide}
+        self._narrow: _Narrow | None = None
         self._readout = Readout(outputs, full.u, wide)
         self.unknowns = full.unknowns
         self.forms = {"K": stiffness, "f": loads} | {self._wide[k]: x for k, x in wide.items()}
@@ -117,9 +134,29 @@ class LinearEquations(ReducedEquations):
     def _scale(self, values: Array) -> Array:
         return np.maximum(np.abs(values), self._least) + 1e-300
 
+    def prepare(self, batch: Callable[..., Batch], xi: Array, points: Sequence[Array]) -> None:
+        """Find the cells in which the samples may have their peaks."""
+        self._narrow = None
+        outputs = self._readout.outputs
+        cells = self._comm.allreduce(
+            sum(len(x.cells) for x in outputs if isinstance(x, SpatialMaximum))
+        )
+        if len(xi) < 4 * _TRIED or cells <= _MANY_CELLS:
+            return
+        remote = np.argsort(-np.linalg.norm(xi, axis=1))[: _TRIED // 2]
+        trials = [batch(t, np.r_[remote, : _TRIED // 2]) for t in points]
+        readout = self._readout.narrowed(
+            (x, self._system.solutions(x) @ x.observed.T) for x in trials
+        )
+        basis = trials[0].blocks[0]
+        self._narrow = _Narrow(readout, basis, basis[readout.observed], list(points))
+
     def solve(self, batch: Batch) -> State:
         u = self._system.solutions(batch)
-        values = self._readout.values(batch, u @ batch.observed.T)
+        if self._narrow and self._narrow.serves(batch):
+            values = self._narrow.readout.values(batch, u @ self._narrow.observed.T)
+        else:
+            values = self._readout.values(batch, u @ batch.observed.T)
         for k, name in self._wide.items():
             values[:, k] += np.sum(batch.projected[name] * u, axis=1)
         return State(_finite(values), u[..., None])

@@ -1,6 +1,8 @@
 """Outputs of reduced solutions: the user's own forms, evaluated in their cells alone."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -10,8 +12,11 @@ from .._typing import Array
 from ..forms.kernels import cell_dofs
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
-from ..outputs.functionals import Output
+from ..outputs.functionals import Output, SpatialMaximum
 from .batch import Batch
+
+# A cell may hold a peak if it lies within so many of its deviations, and a share of the peak.
+_DEVIATIONS, _MARGIN = 7, 0.1
 
 
 class Readout:
@@ -27,6 +32,7 @@ class Readout:
     def __init__(self, outputs: Sequence[Output], u: fem.Function, separated: Collection[int] = ()):
         self.outputs = outputs
         self._u = u
+        self._separated = separated
         self._comm = u.function_space.mesh.comm
         read = [output for k, output in enumerate(outputs) if k not in separated]
         self._cells = np.unique(np.concatenate([np.zeros(0, np.int32), *(x.cells for x in read)]))
@@ -81,6 +87,22 @@ class Readout:
             loads[i] = output.load()[self.observed]
             parts.append(output.direct(batch.inputs.with_intervals) if direct else {})
         return loads, {p: np.vstack([x[p] for x in parts]) for p in parts[0]}
+
+    def narrowed(self, trials: Iterable[tuple[Batch, Array]]) -> "Readout":
+        """One whose maxima look only where these samples' solutions show that a peak could be."""
+        peaks = {k: x for k, x in enumerate(self.outputs) if isinstance(x, SpatialMaximum)}
+        hot = {k: np.zeros(len(x.cells), dtype=bool) for k, x in peaks.items()}
+        for batch, solutions in trials:
+            seen = [[x.by_cell() for x in peaks.values()] for _ in self.visit(batch, solutions)]
+            for k, values in zip(peaks, np.swapaxes(seen, 0, 1), strict=True):
+                tops = total(self._comm, values.max(axis=1, initial=-np.inf), MPI.MAX)
+                gaps = tops[:, None] - values
+                reach = _DEVIATIONS * gaps.std(axis=0) + _MARGIN * np.abs(tops).mean()
+                hot[k] |= gaps.mean(axis=0) <= reach
+        outputs = [
+            peaks[k].among(x.cells[hot[k]]) if k in hot else x for k, x in enumerate(self.outputs)
+        ]
+        return Readout(outputs, self._u, self._separated)
 
     def local(self, rows: Array) -> Array:
         """Local columns, from rows of the observed unknowns."""

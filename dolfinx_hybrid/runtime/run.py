@@ -27,6 +27,7 @@ T = TypeVar("T")
 Record = tuple[Array, Array]  # numbers that all ranks share, and this rank's rows of vectors
 
 CHECKPOINT_FORMAT = 4
+LADDER_FORMAT = 4  # runs with older checkpoints knew no corrections, and gave no basis up early
 _LEAST_REDUCED = 16
 _ROUND_SECONDS = 0.5  # the groups then seldom wait for each other, and a kill loses little
 

@@ -1,0 +1,162 @@
+"""Reduced solves, corrections and the choice among them, against full solves."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from models import WORLD, arguments, ends, hold, line
+from numpy.testing import assert_allclose, assert_array_equal
+from reducible import KINDS, column, moving, seepage
+from scipy import stats
+
+import dolfinx_hybrid as dh
+from dolfinx_hybrid.interfaces import Unpromising
+from dolfinx_hybrid.propagation import blocks, ladder
+from dolfinx_hybrid.solvers import dense_eigen
+
+
+def give_up_bases(monkeypatch):
+    def refuse(*_):
+        raise Unpromising("the test says so")
+
+    monkeypatch.setattr(ladder.Outlook, "require_promise", refuse)
+
+
+def assert_some_solve_alike(problem, found, rows=(0, 7, -1)):
+    """Those, and the extremes of the first output."""
+    name, values = problem.names[0], ends(found)[0]
+    for row in (*rows, values[:, 0].argmin(), values[:, 0].argmax()):
+        found.realize(name, "lower", row)
+        assert_allclose(values[row], list(problem.solve().values()), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_both_fast_routes_are_within_the_tolerance(kind, monkeypatch):
+    problem = KINDS[kind]()
+    exact = ends(dh.sample(problem, 12, method="full"))
+    allowed = 1e-4 * np.maximum(np.abs(exact), 0.1 * np.abs(exact).mean(axis=1, keepdims=True))
+    found = dh.sample(problem, 12, method="reduced")
+    assert "Reduced model of" in str(found) and np.all(np.abs(ends(found) - exact) <= allowed)
+    give_up_bases(monkeypatch)
+    found = dh.sample(problem, 12, method="reduced")
+    assert "with corrections" in str(found) and "solved in full" not in str(found)
+    assert np.all(np.abs(ends(found) - exact) <= allowed)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients_agree_with_differences_and_with_the_full_model(kind):
+    problem = KINDS[kind](intervals=True)
+    inputs, rows = problem.inputs, np.arange(2)
+    xi = np.random.default_rng(0).normal(size=(2, inputs.random_size))
+    model = problem.study(xi).reduce(1e-5)
+    t, direction = inputs.scattered(2)
+    outputs = range(len(problem.names))[-3:]
+    ahead, behind = (model.evaluate(rows, (t + x * direction)[None])[0] for x in (1e-3, -1e-3))
+    for k in outputs:
+        slopes = inputs.sum(model.evaluate(rows, t[None], k)[1] * direction)
+        assert_allclose(slopes, (ahead - behind)[:, k] / 2e-3, rtol=1e-3)
+
+    model.start_correcting(60)
+    for k in outputs:
+        found = model.evaluate(rows[:1], t[None], k)[1]
+        inputs.set(xi[0], t)
+        problem.solve()
+        exact = inputs.pullback(
+            xi[:1], t[None], problem.gradient(problem.names[k], inputs.parameters)
+        )
+        assert inputs.sum(np.abs(found - exact)) < 0.03 * inputs.sum(np.abs(exact))
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: column(nx=68), lambda: seepage(nx=68, cov=0.1), lambda: moving("noise")]
+)
+def test_tables_and_shortcuts_for_many_samples(build):
+    problem = build()
+    found = dh.sample(problem, 512)
+    assert found.solves < 12 and "Reduced model of" in str(found)
+    assert_some_solve_alike(problem, found)
+
+
+@pytest.mark.serial
+def test_a_basis_that_would_not_pay_is_given_up():
+    problem = seepage(nx=128, terms=60)
+    found = dh.sample(problem, 40)
+    assert "a basis" in str(found) and found.solves < 50
+    assert_some_solve_alike(problem, found)
+
+
+def test_samples_that_corrections_do_not_reach_are_solved_in_full(monkeypatch):
+    give_up_bases(monkeypatch)
+    monkeypatch.setattr("dolfinx_hybrid.propagation.evaluator._MOST_PASSES", 16)
+    problem = seepage(nx=12, cov=2.0)
+    found = dh.sample(problem, 32, method="reduced")
+    assert "did not converge so, and were solved in full" in str(found)
+    assert_allclose(ends(found), ends(dh.sample(problem, 32, method="full")), rtol=1e-4)
+
+
+def test_a_mode_that_only_some_loads_bring_down():
+    """Two strings on one foundation each. The second is in compression in few samples."""
+    V, u, v = arguments(mesh := line(48))
+    w, x = fem.Function(V), ufl.SpatialCoordinate(mesh)[0]
+    push = dh.RandomVariable(mesh, stats.norm(0, 1))
+    load = ufl.conditional(x < 0.5, 1, push**3 / 4) * v * ufl.dx
+    static = dh.StaticProblem(u * v * ufl.dx, load, w)
+    stiffness = (1e-3 * u.dx(0) * v.dx(0) + u * v) * ufl.dx
+    middle = hold(V, lambda x: np.isclose(x[0] % 0.5, 0))
+    problem = dh.BucklingProblem(static, -w * u * v * ufl.dx, stiffness=stiffness, bcs=middle)
+    found = dh.sample(problem, 64, method="reduced")
+    assert_allclose(ends(found), ends(dh.sample(problem, 64, method="full")), rtol=1e-4)
+
+
+@pytest.mark.parametrize("route", ["reduced", "corrected"])
+@pytest.mark.parametrize("kind", ["buckling", "stokes", "noise"])
+def test_checkpoints_and_ensembles(kind, route, folder, monkeypatch):
+    if route == "corrected":
+        give_up_bases(monkeypatch)
+    ensemble, options = dh.Ensemble(WORLD), {"method": "reduced", "checkpoint": folder / "kept"}
+    first = dh.sample(KINDS[kind](comm=ensemble.model_comm), 12, ensemble=ensemble, **options)
+    problem = KINDS[kind]()
+    again = dh.sample(problem, 12, **options)
+    assert_array_equal(ends(again), ends(first))
+    assert again.solves <= 2
+    assert_some_solve_alike(problem, again)
+
+
+@pytest.mark.parametrize("rule", ["sobol", "halton", "random", "latin_hypercube"])
+def test_samples_in_blocks_are_the_same(rule, monkeypatch):
+    problem = seepage(nx=8, intervals=rule == "sobol", cov=0.1)
+    whole = dh.sample(problem, 40, rule=rule)
+    monkeypatch.setattr(blocks, "BLOCK", 1)
+    monkeypatch.setattr(blocks, "_LEAST_ROWS", 16)
+    found = dh.sample(problem, 40, rule=rule)
+    assert_allclose(ends(found), ends(whole), rtol=2e-4)
+    found.realize("head", "upper", 20)
+    assert problem.solve()["head"] == pytest.approx(found["head"].upper[20], rel=1e-4)
+
+
+def test_a_failure_in_a_later_block_has_its_own_number(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK", 1)
+    monkeypatch.setattr(blocks, "_LEAST_ROWS", 4)
+    x = np.random.default_rng(0).standard_normal(20)
+    first = int(np.argmax(x < -1))
+    problem = dh.FunctionProblem(lambda x: x if x > -1 else np.nan, {"x": stats.norm()})
+    with pytest.raises(ValueError, match=f"^Sample {first}:") as caught:
+        dh.sample(problem, 20, rule="random")
+    assert_allclose(caught.value.finished["value"].lower[:first], x[:first])
+    found = dh.sample(problem, 20, rule="random", unsolved="widen")
+    assert found.unsolved == np.flatnonzero(x < -1).tolist() and f"Sample {first}:" in str(found)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(4))
+def test_condensed_pencils_hide_no_eigenvalue(seed):
+    generator = np.random.default_rng(seed)
+    noise = generator.normal(size=(2, 30, 40, 40)) * np.geomspace(1e-3, 0.03, 30)[:, None, None]
+    A, B = (np.eye(40) + noise).mT @ (np.eye(40) + noise)
+    sizes = np.tile(1 / np.arange(1, 41), (30, 1))
+    sizes[::3, 20] = 2  # the greatest, far from the leading coordinates
+    A *= sizes[:, None] * sizes[..., None]
+    found = dense_eigen.condensed_pairs(A, B, 3, 5, 1e-6)
+    exact = [scipy.linalg.eigvalsh(a, b)[:-4:-1] for a, b in zip(A, B, strict=True)]
+    assert_allclose(found[:, 0], exact, rtol=2e-6)
