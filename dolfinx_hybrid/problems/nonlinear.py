@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from .._guards import pass_on_interrupt
 from .._parallel import everywhere
 from .._typing import Array
-from ..assembly.operators import Load, Operator, is_blocked, require_form
+from ..assembly.operators import Load, Operator, diagonal, is_blocked, require_form
 from ..forms.admissibility import oriented, require_admissible
 from ..forms.definiteness import ElementMatrices
 from ..forms.derivatives import Derivatives
@@ -36,7 +36,9 @@ from ..solvers.linear_system import Equations
 from ._stationary import StationaryProblem
 
 _NEWTON_STEP_ERROR = 1e-5  # relative, by multigrid. The next step mends it.
-_FAST = 1e-3  # a step that cuts the residual to this share has hardly changed the tangent
+# A factorisation serves again after a step that has cut the residual to the first share, and has
+# changed no diagonal entry by the second. Too stiff a tangent would feign convergence.
+_FAST, _UNCHANGED = 1e-3, 1e-2
 _LEAST_MULTIGRID_STEP = 0.1  # until then, a linear solve may fail because a step was too long
 
 
@@ -108,12 +110,15 @@ class NonlinearProblem(StationaryProblem):
         residual.array[:] = self.unknowns.restrict(self._form.vector()) - self._target
 
     def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
+        self._place(x.array_r)
+        tangent = self._tangent.assemble()
         before, self._imbalance = self._imbalance, snes.getFunctionNorm()
         goes_on = snes.getType() == "newtonls" and snes.getIterationNumber() > 0
         if goes_on and self._imbalance < _FAST * before:
-            return
-        self._place(x.array_r)
-        self._tangent.assemble().copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            old, new = diagonal(matrix), diagonal(tangent)
+            if everywhere(self.unknowns.comm, np.abs(new - old) <= _UNCHANGED * np.abs(new)):
+                return
+        tangent.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
     def _solution(self) -> Array:
         unknowns, self._linearised = self.unknowns, False
