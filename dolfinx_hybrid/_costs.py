@@ -5,12 +5,14 @@ machine and any number of ranks, and when a run is resumed.
 """
 
 from dataclasses import dataclass
+from math import inf
 
 _CALL = 5e-4  # Python's share of one pass of a correction
 _BACKSUBSTITUTION = {1: 1e-7, 2: 1e-7, 3: 4e-7}  # for each unknown, by the mesh's dimension
 _FACTORISATION = {1: 0.4, 2: 1.0, 3: 2.0}  # in back-substitutions, beside one in 2-D
 _ROUGH_MULTIGRID = 3e-6
 _MULTIPLICATION = 6e-11  # with its addition, in a product of dense matrices
+_SEARCHING = 4  # how much dearer a projection is in the small batches of a search
 _TABLE = 400  # projections that a table costs
 
 
@@ -59,8 +61,8 @@ class Costs:
         )
 
     def reduced(self, size: float, evaluations: float, tables: float) -> float:
-        """So many reduced solves, of which all lie at one of `tables` points of the intervals."""
-        projections = min(evaluations, _TABLE * tables)
+        """So many reduced solves, at so many points of the intervals. A search has no limit."""
+        projections = min(evaluations * (_SEARCHING if tables == inf else 1), _TABLE * tables)
         return projections * self.projection * size**2 + evaluations * self.dense * size**3
 
     @property

@@ -246,8 +246,8 @@ class ReducedModel(Model):
         """Let the rows stand for these samples from now on."""
 
     @abstractmethod
-    def prepare(self, points: Sequence[Array]) -> None:
-        """Get ready to evaluate all samples at each of these `t`."""
+    def prepare(self, points: Sequence[Array], finer: float = 1.0) -> None:
+        """Get ready to evaluate all samples at each of these `t`, `finer` than the tolerance."""
 
     @abstractmethod
     def estimate(self, rows: Array, t: Array, wanted: Array) -> ErrorEstimate:

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from models import WORLD, arguments, ends, hold, line
+from models import WORLD, arguments, ends, hold, line, stress, strip
 from numpy.testing import assert_allclose, assert_array_equal
 from reducible import KINDS, column, moving, seepage
 from scipy import stats
@@ -160,3 +160,16 @@ def test_condensed_pencils_hide_no_eigenvalue(seed):
     found = dense_eigen.condensed_pairs(A, B, 3, 5, 1e-6)
     exact = [scipy.linalg.eigvalsh(a, b)[:-4:-1] for a, b in zip(A, B, strict=True)]
     assert_allclose(found[:, 0], exact, rtol=2e-6)
+
+
+@pytest.mark.serial
+def test_a_peak_stress_feels_the_stiffness_of_its_own_cell():
+    V, u, v = arguments(mesh := strip(72, 18), shape=(2,))
+    w, E = fem.Function(V), dh.RandomField(mesh, 1, 0.1, dh.Exponential(1.0), "lognormal", 40)
+    forms = ufl.inner(stress(u, E, 0.3), ufl.grad(v)) * ufl.dx, v[1] * ufl.dx
+    problem = dh.StaticProblem(
+        *forms, w, hold(V), {"peak": dh.maximum(stress(w, E, 0.3)[0, 0] ** 2)}
+    )
+    found = dh.sample(problem, 1200)
+    assert found.solves < 20
+    assert_some_solve_alike(problem, found, range(0, 1200, 30))

@@ -29,6 +29,8 @@ from ..parameters.cells import Cells
 from .parts import with_components
 from .points import sum_at, value_at
 
+_LOCAL = 1000  # cells
+
 
 @dataclass(frozen=True, eq=False)
 class At:
@@ -120,6 +122,12 @@ class Output:
     def levels_off(self) -> bool:
         """See `Traits`."""
         return can_level_off(self.form, self._u)
+
+    @cached_property
+    def is_local_strain(self) -> bool:
+        """Whether it reads derivatives in few cells, and so feels each cell's own stiffness."""
+        local = isinstance(self, SpatialMaximum) or self.comm.allreduce(len(self.cells)) < _LOCAL
+        return local and bool(extract_type(self.form, ufl.classes.CompoundDerivative))
 
     @cached_property
     def _guide(self) -> "Output":

@@ -186,7 +186,10 @@ class DynamicProblem(FiniteElementProblem):
         self.u.x.array[:] = kept
         vectors = [x.assemble for x in loads], [x.assemble for x in self._slopes]
         rayleigh = self.rayleigh or (0.0, 0.0)
-        return DynamicForms(inputs, self.options, operators, rayleigh, *vectors, offsets, terms)
+        local = any(output.is_local_strain for output in self._measures)
+        return DynamicForms(
+            inputs, self.options, operators, rayleigh, *vectors, offsets, terms, local
+        )
 
     @cached_property
     def _slopes(self) -> list[Load]:

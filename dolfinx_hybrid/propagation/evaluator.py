@@ -131,7 +131,8 @@ class Evaluator:
                 outlook = partial(self._outlook, model, finder, len(xi))
                 return validated(greedy, full, finder, xi, self.tolerance, outlook)
             except NotReducible as error:
-                passes = model.costs.passes if self._wanted == "auto" else _MOST_PASSES
+                passes = model.costs.passes // (1 + finder.searches)  # adjoints take as many
+                passes = passes if self._wanted == "auto" else _MOST_PASSES
                 if self.run.format < LADDER_FORMAT or passes < _LEAST_PASSES:
                     raise
                 self._given_up = type(error)(str(error))  # its traceback holds large arrays

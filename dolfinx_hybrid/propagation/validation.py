@@ -10,7 +10,7 @@ import numpy as np
 
 from .._typing import Array
 from ..interfaces import Model, NotReducible, ReducedModel, Unpromising
-from ..runtime.run import Run
+from ..runtime.run import LADDER_FORMAT, Run
 from ..search.local import Goal
 from .extremes import ExtremeFinder, Extremes
 from .greedy import Greedy, relative, typical
@@ -52,13 +52,13 @@ def validated(
     """
     model = greedy.model
     generator = np.random.default_rng(0)
-    aim = tolerance
+    aim, run = tolerance, greedy.run
     for _ in range(_ATTEMPTS):
         with greedy.run.stage("basis"):
             greedy.train(finder, xi, aim, generator, outlook())
-            model.prepare(finder.candidates)
+            model.prepare(finder.candidates, tolerance / aim)
         backed = Backed(model, full)
-        extremes = finder.over(backed, xi, greedy.run, "reduced solves")
+        extremes = finder.over(backed, xi, run, "reduced solves")
         rows, goals = _suspects(extremes, model.affordable, finder, generator)
         forgone = _forgone(backed, finder, rows, goals)
         if forgone is None:
@@ -83,7 +83,9 @@ def validated(
         aim /= 3
         snapshots = partial(checks.snapshots, model, measured.max(axis=1) > tolerance)
         if not greedy.enrich(aim, corrections, snapshots):
-            break
+            if run.format < LADDER_FORMAT:
+                break
+            run = run.scope("finer")  # the tables may be at fault, and not the basis
     raise NotReducible(
         f"with {model.basis.size} vectors its error was {errors.max():.2g}, above the tolerance"
     )

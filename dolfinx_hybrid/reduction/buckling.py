@@ -192,7 +192,7 @@ class BucklingEquations(RitzEquations):
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
         static, coordinates = self._static(batch)
         u = static.expand(coordinates.T)
-        mended = self._system.mending(static, u)
+        mended = self._system.nominal.solve(self._system.residuals(static, u))
         each = zip(batch.singly(), static.singly(), u.T, mended.T, strict=True)
         return ErrorEstimate.joined(in_step([self._estimate(*sample) for sample in each]))
 
@@ -216,7 +216,7 @@ class BucklingEquations(RitzEquations):
         errors, free = self._safety * shares, self._full.static.unknowns.free
         for k in range(count):
             load = self._energy(sample, u, vectors[:, k], values[k]).load()[:, None]
-            residual = self._system.dual_residuals(static, load)
+            _, residual = self._system.dual_residuals(static, load)
             share = np.abs(total(self._comm, mended @ residual))
             errors[k] += SAFETY * share[0]
             if share[0] > self._tolerance / 10:

@@ -73,6 +73,7 @@ class DynamicEquations(ReducedEquations):
         self._shortcut: _Shortcut | None = None
         self._norm = {"K": 1.0, "M": shift}
         self.forms = full.terms
+        self.local_strains = full.local_strains
         self.symmetric = tuple(full.operators)
 
     @abstractmethod

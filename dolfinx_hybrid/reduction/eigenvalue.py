@@ -7,7 +7,6 @@ it. At first those vectors are the derivatives of the modes along the samples.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
 from typing import Protocol
 
@@ -166,10 +165,8 @@ class EigenvalueEquations(RitzEquations):
 
         norm = full.stiffness.matrix.copy()
         norm.axpy(self.shift, full.mass.matrix)
-        options = copy(full.options)
-        options.defaults = options.defaults and multigrid.linear_options("st_")
-        solver = LinearSolver(norm, options, "cholesky", "st_").roughly()
-        if options.defaults and not self.rigid:
+        solver = LinearSolver(norm, full.options, "cholesky", "st_").roughly()
+        if full.options.defaults and not self.rigid:
             multigrid.lend(full.eigensolver.multigrid, solver.ksp)
         self.nominal = Nominal(self.unknowns, solver, norm)
         return nominal.vectors

@@ -24,6 +24,8 @@ from .batch import Batch
 from .corrections import Iteration, Nominal, Refined, in_step
 from .subspace import JointBasis, Subspace
 
+_LOCAL = 8  # how much more accurate θ must be for a strain in one cell
+
 
 @dataclass(frozen=True)
 class State:
@@ -61,6 +63,7 @@ class ReducedEquations(ABC):
         lifting: Local vectors that stand beside the basis, such as Dirichlet shapes.
         observed: The local unknowns that the outputs look at.
         affordable, floor: As in `ReducedModel`.
+        local_strains: Whether an output is one. Errors of θ do not then average out.
         residuals: For how many samples at once the full residuals fit in memory.
         most_vectors: The size at which the basis stops growing.
     """
@@ -75,6 +78,7 @@ class ReducedEquations(ABC):
     observed: Array = np.zeros(0, dtype=int)
     affordable: int
     floor: Array | float = 0.0
+    local_strains = False
     residuals = 16
     most_vectors = MOST_VECTORS
 
@@ -126,7 +130,7 @@ class GalerkinModel(ReducedModel):
             equations.symmetric,
             inputs,
             xi,
-            tolerance,
+            tolerance / (_LOCAL if equations.local_strains else 1),
             equations.lifting,
             equations.observed,
         )
@@ -160,9 +164,9 @@ class GalerkinModel(ReducedModel):
         for space in self._spaces:
             space.resample(xi)
 
-    def prepare(self, points: Sequence[Array]) -> None:
+    def prepare(self, points: Sequence[Array], finer: float = 1.0) -> None:
         for space in self._spaces:
-            space.prepare(points)
+            space.prepare(points, finer)
         self._equations.prepare(lambda t, rows=ONE: self.batch(rows, t[None]), self._xi, points)
 
     def solve(

@@ -56,8 +56,6 @@ class LinearEquations(ReducedEquations):
         xi: A typical sample.
     """
 
-    effort = Effort(solve=28, correction=1, dense=0.7)
-
     def __init__(
         self,
         full: LinearModel,
@@ -79,6 +77,9 @@ class LinearEquations(ReducedEquations):
         self.forms = {"K": stiffness, "f": loads} | {self._wide[k]: x for k, x in wide.items()}
         self.observed = self._readout.observed
         self.affordable = int(np.clip(2e6 / self.unknowns.count, 24, 96))
+        self.local_strains = any(x.is_local_strain for x in outputs)
+        slow = self._comm.allreduce(len(self.observed)) > self.unknowns.count / 2
+        self.effort = Effort(solve=28, correction=1 + 2 * slow, dense=0.7)
         self.residuals = 4 if self.unknowns.large else 16
 
     def _separated(self, output: Output) -> list[Term]:
@@ -174,17 +175,20 @@ class LinearEquations(ReducedEquations):
         system, free = self._system, self.unknowns.free
         state = self.solve(batch)
         u = batch.expand(state.coefficients[..., 0].T)
-        mended = system.mending(batch, u)
+        forces = system.residuals(batch, u)
+        mended = system.nominal.solve(forces.copy())
         errors = _finite(self._values(batch, u + mended)) - state.values
         corrections = []
         for k in np.flatnonzero(wanted.any(axis=0)).tolist():
             these = np.flatnonzero(wanted[:, k])
             part = batch.part(these)
             loads = self._loads(part, u[:, these], k)
-            residuals = system.dual_residuals(part, loads)
+            z, residuals = system.dual_residuals(part, loads)
             # What the reduced adjoint sees of the mending is no error.
             errors[these, k] -= total(self._comm, np.sum((loads - residuals) * mended[:, these], 0))
             shares = np.abs(errors[these, k]) / self._scale(state.values)[these, k]
+            # Its work on the residual is the error of the tables, which no basis mends.
+            errors[these, k] += total(self._comm, np.sum(z * forces[:, these], axis=0))
             if (poor := shares > self._tolerance / 6).any():
                 dual = system.transposed.solve(residuals[:, poor])
                 # An error is the product of the two, so both count for it.

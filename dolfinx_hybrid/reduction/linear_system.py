@@ -117,16 +117,16 @@ class LinearSystem:
     def _by_supports(self, batch: Batch, reactions: Array) -> Gradient:
         return self._full.prescribed.gradient(reactions, batch.inputs.with_intervals)
 
-    def mending(self, batch: Batch, u: Array) -> Array:
-        """What the nominal solver would add to a local column for each sample."""
+    def residuals(self, batch: Batch, u: Array) -> Array:
+        """This rank's part of those of a local column for each sample."""
         sides = zip(batch.full("f"), batch.full("K"), u.T, strict=True)
-        return self.nominal.solve(np.hstack([f - K @ own[:, None] for f, K, own in sides]))
+        return np.hstack([f - K @ own[:, None] for f, K, own in sides])
 
-    def dual_residuals(self, batch: Batch, loads: Array) -> Array:
-        """This rank's part of those of the reduced adjoints, under a local load for each sample."""
+    def dual_residuals(self, batch: Batch, loads: Array) -> tuple[Array, Array]:
+        """The reduced adjoints under a local load for each sample, and the same for them."""
         z = batch.expand(self.adjoints(batch, batch.project(loads).T).T)
         pushed = [K.T @ own for K, own in zip(batch.full("K"), z.T, strict=True)]
-        return loads - np.column_stack(pushed)
+        return z, loads - np.column_stack(pushed)
 
     def iteration(self, sample: Batch) -> Solving:
         """One for a sample's full equations, from its reduced solution."""

@@ -29,6 +29,7 @@ class DynamicForms:
         operators: "K", "M", and "C" unless the damping is `rayleigh`'s.
         loads, outputs: Each assembles a linear form. An output is that times u, plus its offset.
         terms: The terms of each operator, and of "load 0", "output 0" and so on.
+        local_strains: As in `ReducedEquations`.
     """
 
     inputs: Inputs
@@ -39,6 +40,7 @@ class DynamicForms:
     outputs: Sequence[Callable[[], Array]]
     offsets: Array
     terms: Mapping[str, Sequence[Term]]
+    local_strains: bool
 
 
 @dataclass(frozen=True)

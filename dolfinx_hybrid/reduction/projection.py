@@ -76,7 +76,7 @@ class Projection:
     def __init__(
         self, terms: Sequence[Term], inputs: Inputs, xi: Array, accuracy: float, symmetric: bool
     ):
-        self._accuracy = accuracy
+        self._accuracy = self._first_accuracy = accuracy
         self.terms = terms
         self._inputs = inputs
         self._xi = xi
@@ -184,6 +184,12 @@ class Projection:
         if (interpolant := self._interpolants[key]) is None:
             return None
         return interpolant, lambda part: interpolant.fields(part) * fixed[:, part]
+
+    def sharpen(self, finer: float) -> None:
+        """Be at least so many times more accurate than at first."""
+        if self._first_accuracy / finer < self._accuracy:
+            self._accuracy = self._first_accuracy / finer
+            self._interpolants, self._tables, self._latest = {}, {}, None
 
     def tabulate(self, t: Array, cells: Cells) -> None:
         """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""

@@ -73,11 +73,12 @@ class Subspace:
         for projection in self._projections.values():
             projection.resample(xi)
 
-    def prepare(self, points: Sequence[Array]) -> None:
+    def prepare(self, points: Sequence[Array], finer: float) -> None:
         """See `ReducedModel`."""
         assert self.columns is not None
         cells = Cells.of(self.basis.unknowns.space.mesh)
         for t, projection in itertools.product(points, self._projections.values()):
+            projection.sharpen(finer)
             projection.tabulate(t, cells)
 
     def batch(self, rows: Array, t: Array) -> Batch:

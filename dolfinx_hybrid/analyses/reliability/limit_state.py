@@ -288,8 +288,8 @@ class _ReducedMargin(ReducedModel):
         errors = np.max(near * (own.errors @ weights.T), axis=1, keepdims=True)
         return ErrorEstimate(values, errors, own.corrections)
 
-    def prepare(self, points: Sequence[Array]) -> None:
-        self._base.prepare([t[self._columns] for t in points])
+    def prepare(self, points: Sequence[Array], finer: float = 1.0) -> None:
+        self._base.prepare([t[self._columns] for t in points], finer)
 
     def snapshots(self) -> Array:
         return self._base.snapshots()
