@@ -33,6 +33,11 @@ def combined(*parts: tuple[float | Array, Gradient]) -> Gradient:
     return found
 
 
+def stacked(parts: Sequence[Gradient]) -> Gradient:
+    """One gradient with the rows of several, which are by the same parameters."""
+    return {p: np.vstack([part[p] for part in parts]) for p in parts[0]}
+
+
 def blaming(error: Exception, culprits: Array) -> Exception:
     """The error of a `batch`, with a mask of the samples that fail, which saves a search."""
     vars(error)["culprits"] = culprits

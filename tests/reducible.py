@@ -43,6 +43,8 @@ def moving(kind, damper=False, intervals=False, comm=WORLD):
     if damper:
         span |= {"velocity": ufl.as_vector([0, (push * 1e-6 - 0.5) * x[0] ** 2])}
         span |= {"duration": 0.0125, "step": 1.25e-4}
+        s = stress(w, E, 0.3)
+        outputs["size"] = dh.peak(dh.at(ufl.sqrt(ufl.inner(s, s)), (0.4, 0.9)))
         time = fem.Constant(mesh, 0.0)
         load = push * ufl.sin(300 * time - x[0]) * v[1] * ufl.ds
         return dh.TransientProblem(*model, damping=damping, load=load, time=time, **span)

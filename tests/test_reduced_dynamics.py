@@ -34,7 +34,7 @@ def test_what_has_no_reduced_model_is_refused():
     w, M = fem.Function(V), u * v * ufl.dx
     K = dh.RandomVariable(mesh, stats.uniform(1, 1)) * u * v * ufl.dx
     for words, output, more in (
-        ("not linear", w**2, {}),
+        ("clipped value", ufl.max_value(w, 0), {}),
         ("not linear in its variables", w, {"velocity": dh.IntervalVariable(mesh, 1, 2) ** 2}),
     ):
         span = {"duration": 1, "step": 0.5, "outputs": {"y": dh.at_time(output * ufl.dx, 1)}}

@@ -150,6 +150,11 @@ class Output:
         zero = ufl.zero(self._u.ufl_shape)
         return parameters_in(ufl.replace(expand_derivatives(self.form), {self._u: zero}))
 
+    @property
+    def plain(self) -> bool:
+        """Whether it is a linear form of the solution plus a fixed number."""
+        return self.linear and not self.offset_parameters
+
     @cached_property
     def _slope(self) -> Any:
         return compiled(self.slope)

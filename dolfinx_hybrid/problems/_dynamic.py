@@ -1,7 +1,7 @@
 """What problems with stiffness, damping and mass share."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from numbers import Real
@@ -25,7 +25,7 @@ from ..interfaces import Decomposition, ReducedModel, Unpromising
 from ..outputs.functionals import Output
 from ..outputs.parts import holds_values_of
 from ..reduction.engine import GalerkinModel, ReducedEquations
-from ..reduction.modes import DynamicForms, Separable
+from ..reduction.modes import DynamicForms, Separable, Separating
 from ..solvers import multigrid
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem
@@ -157,18 +157,22 @@ class DynamicProblem(FiniteElementProblem):
 
         found = Decomposition("no enclosure is known for a dynamic response", True, reduction)
         found.first_format = 4
-        if not all(output.linear and not output.offset_parameters for output in self._measures):
-            return found.without_reduction("an output is not linear in the solution")
-        return found
+        reason = self._obstacle()
+        return found.without_reduction(reason) if reason else found
+
+    def _obstacle(self) -> str | None:
+        """Why the outputs allow no reduced model, if they do not."""
+        held = any(output.offset_parameters for output in self._measures)
+        return "a part of an output holds a parameter, but not the solution" if held else None
 
     @abstractmethod
-    def _reduced_equations(
-        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
-    ) -> ReducedEquations:
-        """The small equations, given a function that separates the forms with some loads."""
+    def _reduced_equations(self, forms: Separating, tolerance: float) -> ReducedEquations:
+        """The small equations, given a function that separates the forms."""
 
-    def _separated(self, known: dict[str, list[Term]], loads: Sequence[Separable]) -> DynamicForms:
-        """All the forms in terms, given those that are `known`."""
+    def _separated(
+        self, known: dict[str, list[Term]], loads: Sequence[Separable], outputs: Sequence[Separable]
+    ) -> DynamicForms:
+        """The matrices and some linear forms in terms, given those that are `known`."""
         inputs = self.inputs
         operators = {"K": self.stiffness, "M": self.mass}
         if self.damping and not self.rayleigh:
@@ -178,13 +182,14 @@ class DynamicProblem(FiniteElementProblem):
             if not operator.is_symmetric():
                 raise Unpromising(f"the {operator.label} is not symmetric")
         terms = {name: known.get(name) or x.terms(inputs) for name, x in operators.items()}
-        for kind, forms in (("load", loads), ("output", self._slopes)):
+        for kind, forms in (("load", loads), ("output", outputs)):
             terms |= {f"{kind} {k}": form.terms(inputs) for k, form in enumerate(forms)}
         kept = self.u.x.array.copy()
         self.u.x.array[:] = 0
-        offsets = np.array([output.value() for output in self._measures])
+        offsets = np.zeros(len(outputs))
+        offsets[: len(self._measures)] = [x.value() if x.plain else 0 for x in self._measures]
         self.u.x.array[:] = kept
-        vectors = [x.assemble for x in loads], [x.assemble for x in self._slopes]
+        vectors = [x.assemble for x in loads], [x.assemble for x in outputs]
         rayleigh = self.rayleigh or (0.0, 0.0)
         local = any(output.is_local_strain for output in self._measures)
         return DynamicForms(
@@ -192,5 +197,6 @@ class DynamicProblem(FiniteElementProblem):
         )
 
     @cached_property
-    def _slopes(self) -> list[Load]:
-        return [Load(output.slope, self.unknowns) for output in self._measures]
+    def _slopes(self) -> dict[int, Load]:
+        """Those of the plain outputs, by their numbers."""
+        return {k: Load(x.slope, self.unknowns) for k, x in enumerate(self._measures) if x.plain}

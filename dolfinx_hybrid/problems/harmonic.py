@@ -1,6 +1,6 @@
 """The steady response to a harmonic load."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from .._typing import Array
 from ..interfaces import Gradient, Traits
 from ..reduction.engine import ReducedEquations
 from ..reduction.harmonic import HarmonicEquations
-from ..reduction.modes import DynamicForms, Separable
+from ..reduction.modes import Separating
 from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
 
@@ -75,11 +75,11 @@ class HarmonicProblem(SpectralProblem):
     def traits(self, name: str) -> Traits:
         return Traits(multimodal=True)  # a resonance may pass the frequency
 
-    def _reduced_equations(
-        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
-    ) -> ReducedEquations:
+    def _reduced_equations(self, forms: Separating, tolerance: float) -> ReducedEquations:
         states = partial(self._states_at, self._omegas[:: len(self._omegas) // 8 + 1])
-        return HarmonicEquations(forms(self.loads), self._omegas, states, tolerance)
+        return HarmonicEquations(
+            forms(self.loads, list(self._slopes.values())), self._omegas, states, tolerance
+        )
 
     def _telling_frequency(self) -> float:
         return float(self._omegas[-1])

@@ -12,7 +12,7 @@ from ..assembly.operators import Operator, multiply
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient, combined
 from ..reduction.engine import ReducedEquations
-from ..reduction.modes import DynamicForms, Separable
+from ..reduction.modes import Separating
 from ..reduction.vibration import VibrationEquations
 from ..solvers.irse import WAY_OUT, irse
 from ..solvers.spectral_moments import Integrator
@@ -169,13 +169,11 @@ class RandomVibrationProblem(SpectralProblem):
             for key, j in _STATISTICS.items()
         }
 
-    def _reduced_equations(
-        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
-    ) -> ReducedEquations:
+    def _reduced_equations(self, forms: Separating, tolerance: float) -> ReducedEquations:
         self.inputs.set(*self.inputs.probe())  # no response is then zero by symmetry
         self.solve()
         return VibrationEquations(
-            forms(self.loads),
+            forms(self.loads, list(self._slopes.values())),
             self.integrator,
             self.random_loads,
             lambda: self._states_at(np.linspace(0, self._telling_frequency(), 6)),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from mpi4py import MPI
@@ -24,14 +24,16 @@ from .._smooth_max import helpful
 from .._typing import Array
 from ..assembly.identity import of_values, rounded
 from ..forms.separation import parameters_in
-from ..interfaces import Branches, Caution, Gradient, Traits, Unpromising, combined
+from ..interfaces import Branches, Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
 from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, data_in, note_solution, origin_of
+from ..reduction.curved_series import CurvedSeries, gauges
 from ..reduction.engine import ReducedEquations
-from ..reduction.modes import DynamicForms, Separable
+from ..reduction.modes import Separable, Separating
 from ..reduction.moving_loads import at_few_times
+from ..reduction.readout import hides_errors
 from ..reduction.transient import InitialState, Schedule, TransientEquations
 from ..solvers import multigrid
 from ..solvers.generalised_alpha import Stepper
@@ -378,11 +380,29 @@ class TransientProblem(DynamicProblem):
         self._states = []
         super().recover()
 
-    def _reduced_equations(
-        self, forms: Callable[[Sequence[Separable]], DynamicForms], tolerance: float
-    ) -> ReducedEquations:
+    def _obstacle(self) -> str | None:
         if any(self._holds_time(x.form) for x in self._measures):
-            raise Unpromising("an output holds the time")
+            return "an output holds the time"
+        return hides_errors({name: self._measures[k] for name, (k, _) in self._sources.items()})
+
+    def _gauged(self) -> tuple[list[Separable], CurvedSeries | None]:
+        """A linear form for each series and then any further gauges, and the curved series."""
+        curved = {k: x for k, x in enumerate(self._measures) if not x.plain}
+        if not curved:
+            return list(self._slopes.values()), None
+        self.inputs.set(*self.inputs.probe())
+        self.solve()
+        states = self._some_states()
+        with self._using_u():
+            own = {k: gauges(x, self.u, self.unknowns, states) for k, x in curved.items()}
+        forms: list[Separable] = [
+            own[k].pop(0) if k in own else self._slopes[k] for k in range(len(self._measures))
+        ]
+        sizes = np.abs(self.series[list(curved)]).max(axis=1)
+        return [*forms, *chain(*own.values())], CurvedSeries(curved, self.u, sizes)
+
+    def _reduced_equations(self, forms: Separating, tolerance: float) -> ReducedEquations:
+        outputs, curved = self._gauged()
         loads: list[Separable] = []
         columns = [np.zeros((len(self.times), 0))]
         times = np.array([self._load_time(n) for n in range(-1, len(self.times) - 1)])
@@ -395,10 +415,12 @@ class TransientProblem(DynamicProblem):
                 columns.append(factors[:, None] * weights)
             self._at(0.0)
             initial = InitialState.of(self._start, self._starting, self.inputs)
-            separated = forms(loads)
+            separated = forms(loads, outputs)
         sources = list(self._sources.values())
         schedule = Schedule(self.times, self._radius, np.hstack(columns), sources)
-        return TransientEquations(separated, schedule, initial, self._some_states, tolerance)
+        return TransientEquations(
+            separated, schedule, initial, curved, self._some_states, tolerance
+        )
 
     def _some_states(self) -> Array:
         stride = len(self.times) // 16 + 1

@@ -15,7 +15,7 @@ from .._parallel import total
 from .._typing import Array
 from ..assembly.operators import Operator
 from ..forms.terms import Term
-from ..interfaces import Correction, ErrorEstimate, Gradient, Unpromising, combined
+from ..interfaces import Correction, ErrorEstimate, Gradient, Unpromising, combined, stacked
 from ..outputs.functionals import Output
 from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
@@ -162,7 +162,7 @@ class BucklingEquations(RitzEquations):
             loads.append(static.project(energy.load()[:, None])[:, 0])
             direct.append(energy.direct(batch.inputs.with_intervals))
         return combined(
-            (factors[:, None], {p: np.vstack([x[p] for x in direct]) for p in direct[0]}),
+            (factors[:, None], stacked(direct)),
             (factors[:, None], self._system.gradient(static, coordinates, np.array(loads))),
         )
 

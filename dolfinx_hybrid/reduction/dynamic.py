@@ -15,7 +15,15 @@ import numpy as np
 from .._parallel import chunks, everywhere, total
 from .._typing import Array
 from ..assembly.operators import multiply
-from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, Unpromising, combined
+from ..interfaces import (
+    Correction,
+    ErrorEstimate,
+    Gradient,
+    NotReducible,
+    Unpromising,
+    combined,
+    stacked,
+)
 from ..solvers.basis import Basis
 from ..solvers.dense_eigen import all_pairs, krylov_pairs
 from ..solvers.linear import LinearSolver, negative_pivots
@@ -225,7 +233,7 @@ class DynamicEquations(ReducedEquations):
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]
-        return {p: np.vstack([part[p] for part in parts]) for p in parts[0]}
+        return stacked(parts)
 
     def _gradient(self, batch: Batch, output: int) -> Gradient:
         modes = self._modes(batch)

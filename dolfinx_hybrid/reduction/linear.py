@@ -85,7 +85,7 @@ class LinearEquations(ReducedEquations):
     def _separated(self, output: Output) -> list[Term]:
         """The terms of a linear output that would be slow to assemble in each sample, or none."""
         wide = self._comm.allreduce(len(output.cells)) > _MANY_CELLS and parameters_in(output.form)
-        if wide and output.linear and not output.offset_parameters:
+        if wide and output.plain:
             with suppress(NotSeparable):
                 return Load(output.slope, self._full.unknowns).terms(self._full.inputs)
         return []

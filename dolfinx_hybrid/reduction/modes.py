@@ -43,6 +43,9 @@ class DynamicForms:
     local_strains: bool
 
 
+Separating = Callable[[Sequence[Separable], Sequence[Separable]], DynamicForms]  # loads, outputs
+
+
 @dataclass(frozen=True)
 class Modes:
     """Some samples' equations in the coordinates of their own modes. The samples come first.

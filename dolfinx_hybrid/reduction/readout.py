@@ -11,7 +11,7 @@ from .._parallel import total
 from .._typing import Array
 from ..forms.kernels import cell_dofs
 from ..forms.separation import parameters_in
-from ..interfaces import Gradient
+from ..interfaces import Gradient, stacked
 from ..outputs.functionals import Output, SpatialMaximum
 from .batch import Batch
 
@@ -86,7 +86,7 @@ class Readout:
             output.aim(sense)
             loads[i] = output.load()[self.observed]
             parts.append(output.direct(batch.inputs.with_intervals) if direct else {})
-        return loads, {p: np.vstack([x[p] for x in parts]) for p in parts[0]}
+        return loads, stacked(parts)
 
     def narrowed(self, trials: Iterable[tuple[Batch, Array]]) -> "Readout":
         """One whose maxima look only where these samples' solutions show that a peak could be."""

@@ -9,11 +9,12 @@ from .._costs import Effort
 from .._parallel import total
 from .._typing import Array
 from ..assembly.dirichlet import affine_factors, affine_gradient
-from ..interfaces import Unpromising
+from ..interfaces import Gradient, Unpromising, combined, stacked
 from ..parameters.base import Parameter
 from ..parameters.inputs import Inputs
 from ..solvers.generalised_alpha import GeneralisedAlpha
 from .batch import Batch
+from .curved_series import CurvedSeries
 from .dynamic import DynamicEquations
 from .modes import DynamicForms, Modes, Motion, Slopes
 
@@ -110,6 +111,7 @@ class TransientEquations(DynamicEquations):
         full: DynamicForms,
         schedule: Schedule,
         initial: InitialState,
+        curved: CurvedSeries | None,
         states: Callable[[], Array],
         tolerance: float,
     ):
@@ -117,7 +119,18 @@ class TransientEquations(DynamicEquations):
         super().__init__(full, schedule.times[-1] ** -2, states, tolerance, starts)
         self._schedule = schedule
         self._initial = initial
-        self.effort = Effort(45 + 3 * len(schedule.times), 20, 25)
+        self._curved = curved
+        steps = len(schedule.times)
+        reading = 1.5 * steps * curved.unknowns_read / self.unknowns.count if curved else 0
+        self.effort = Effort(28 + 4 * steps + reading, 20 + reading, 25)
+
+    def start(self) -> Array:
+        snapshots, curved = super().start(), self._curved
+        if curved:
+            floors = dict(zip(curved.numbers, 0.1 * curved.sizes, strict=True))
+            each = zip(self._schedule.sources, np.ravel(self.floor), strict=True)
+            self.floor = np.array([floors.get(k, floor) for (k, _), floor in each])
+        return snapshots
 
     def _steps(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
         schedule, factors = self._schedule, self._initial.factors(modes.batch)
@@ -131,8 +144,15 @@ class TransientEquations(DynamicEquations):
 
     def _series(self, modes: Modes) -> Array:
         """Of shape (samples, series, times)."""
-        found = [np.einsum("sm,smo->so", d, modes.outputs) for d, _ in self._steps(modes)]
-        return np.stack(found, axis=-1) + self._full.offsets[:, None]
+        if self._curved is None or modes.batch is None:  # the nominal model reads only gauges
+            found = [np.einsum("sm,smo->so", d, modes.outputs) for d, _ in self._steps(modes)]
+            return np.stack(found, axis=-1) + self._full.offsets[:, None]
+        d = np.stack([d for d, _ in self._steps(modes)], axis=-1)
+        series = modes.outputs.mT @ d + self._full.offsets[:, None]
+        for i, own in enumerate(series):
+            sample = modes.batch.part(slice(i, i + 1))
+            own[self._curved.numbers] = self._curved.values(sample, modes.shapes[i] @ d[i])
+        return series
 
     def _weights(self, series: Array, source: Source) -> Array:
         """For each sample, what an output takes of each time of its series."""
@@ -172,23 +192,37 @@ class TransientEquations(DynamicEquations):
         schedule, stepper = self._schedule, _Stepper(self._schedule, modes)
         d, v = np.moveaxis(np.array(list(self._steps(modes))), 0, -1)
         k = schedule.sources[output][0]
-        series = modes.outputs.mT @ d + self._full.offsets[:, None]
-        weights = self._weights(series, schedule.sources[output])
+        weights = self._weights(self._series(modes), schedule.sources[output])
+        outputs = np.zeros(modes.outputs.shape)
+        if self._curved and k in self._curved.numbers:
+            sources, direct = self._curved_sources(modes, k, d, weights)
+        else:
+            sources, direct = modes.outputs[..., [k]] * weights[:, None], {}
+            outputs[..., k] = np.sum(d * weights[:, None], axis=-1)
         z, y = np.zeros((2, *d.shape))  # the start's, and then each step's
 
         def visit(n: int, forces: Array, inertia: Array) -> None:
             z[..., n + 1], y[..., n + 1] = forces, inertia
 
-        by_start = stepper.backward(
-            lambda n: weights[:, [n]] * modes.outputs[..., k], d.shape[-1] - 1, visit
-        )
+        by_start = stepper.backward(lambda n: sources[..., n], d.shape[-1] - 1, visit)
         shapes = np.split(modes.starts, 2, axis=2)
         by_shape = np.einsum("ksm,ksmj->sj", np.array(by_start), np.array(shapes))
         varying = self._full.inputs.with_intervals
         explicit = affine_gradient(self._initial.variables, by_shape / self._comm.size, varying)
         moves = [np.diff(x, prepend=0) for x in (d, v)]
         between = [x - (1 - stepper.af) * move for x, move in zip((d, v), moves, strict=True)]
-        outputs = np.zeros(modes.outputs.shape)
-        outputs[..., k] = np.sum(d * weights[:, None], axis=-1)
         matrices = {"K": -z @ between[0].mT, "C": -z @ between[1].mT, "M": y @ moves[1].mT}
-        return Slopes(matrices, z @ schedule.factors, outputs, explicit)
+        return Slopes(matrices, z @ schedule.factors, outputs, combined((1, explicit), (1, direct)))
+
+    def _curved_sources(
+        self, modes: Modes, k: int, d: Array, weights: Array
+    ) -> tuple[Array, Gradient]:
+        """The derivatives of a weighted sum of a curved series: by each state, and the direct."""
+        assert self._curved and modes.batch
+        sources, parts = np.empty(d.shape), []
+        for i, shapes in enumerate(modes.shapes):
+            sample, own = modes.batch.part(slice(i, i + 1)), weights[i % len(weights)]
+            by_state, direct = self._curved.slopes(sample, k, shapes @ d[i], own)
+            sources[i] = shapes.T @ by_state
+            parts.append(direct)
+        return sources, stacked(parts)
