@@ -14,14 +14,17 @@ from petsc4py import PETSc
 from .._guards import pass_on_interrupt
 from .._parallel import everywhere
 from .._typing import Array
-from ..assembly.operators import Load, Operator, is_blocked, require_form
+from ..assembly.operators import Load, Operator, is_blocked, multiply, require_form
 from ..forms.admissibility import oriented, require_admissible
 from ..forms.definiteness import ElementMatrices
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable
-from ..interfaces import Decomposition, Gradient
+from ..interfaces import Decomposition, Gradient, ReducedModel
 from ..outputs.parts import with_components
 from ..parameters.cells import Cells
+from ..reduction.engine import GalerkinModel
+from ..reduction.nonlinear import NonlinearEquations
+from ..reduction.readout import hides_errors
 from ..solvers import multigrid
 from ..solvers.linear import (
     failure_of,
@@ -224,6 +227,25 @@ class NonlinearProblem(StationaryProblem):
                 oriented(shares.of_gradients().traces(), self.inputs), self.inputs, xi, "stiffness"
             )
         self.u.x.array[:] = self._left = self._start
-        return Decomposition(
-            "no enclosure is known for a nonlinear problem", offers_reduction=False
-        )
+
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            equations = NonlinearEquations(self, xi[0], tolerance)
+            return GalerkinModel(equations, self.inputs, xi, tolerance)
+
+        found = Decomposition("no enclosure is known for a nonlinear problem", reduction=reduction)
+        found.first_format = 4
+        reason = hides_errors(self.outputs)
+        return found.without_reduction(reason) if reason else found
+
+    def linearisation(self) -> tuple[Load, Operator]:
+        """The residual and its tangent, to be assembled at other values than the last solve's."""
+        self._linearised = False
+        return self._form, self._tangent
+
+    def response(self, loads: Array, prescribed: Array | None = None) -> Array:
+        """As `StaticProblem.response`, for the tangent of the last `adjoint`."""
+        unknowns = self.unknowns
+        held = np.zeros(loads.shape) if prescribed is None else prescribed
+        reactions = multiply(self._tangent.whole, held[: unknowns.owned])[unknowns.free]
+        return unknowns.extend(self.equations.solve(unknowns.restrict(loads) - reactions)) + held
