@@ -1,6 +1,7 @@
 """Broyden's method (1965) for many small systems at once. It gives up wherever it is in doubt."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from .._typing import Array
 
-_MOST_STEPS = 16
-# A step that finds less of the stiffness that it expected may be near a limit point, or past one.
-_LEAST_STIFFNESS = 0.35
-_MOST_GROWTH = 2.0  # of one step over the last
+_MOST_STEPS = 24
+# A step that meets less of the first Jacobian's stiffness may be near a limit point, or past one.
+_LEAST_STIFFNESS = 0.2
+_MOST_GROWTH = 3.0  # of a step over all before it, or it might leap to another branch
 
 Function = Callable[[Array, Array], Array]  # of the numbers of some systems, and their rows of x
 Test = Callable[[Array, Array, Array], Array]  # of those, and the steps that led there
@@ -24,38 +25,50 @@ def broyden(
 
     Args:
         x: Where to start. Rows of NaN are left out.
-        inverses: Those of approximate Jacobians. They are improved in place.
+        inverses: Those of approximate Jacobians.
         step: The steps by those that have led to `x`, or zeros.
     """
-    x, step = x.copy(), step.copy()
+    x = x.copy()
+    secants = [_Secant(*own) for own in zip(inverses, step, strict=True)]
     going = np.flatnonzero(comm.bcast(np.isfinite(x).all(axis=1)))
     for _ in range(_MOST_STEPS):
         if not len(going):
             break
         forces = residual(going, x[going])
         with np.errstate(all="ignore"):
-            step[going] = [
-                _next(inverses[i], step[i], own) for i, own in zip(going, forces, strict=True)
-            ]
-        x[going] += step[going]
-        going = going[comm.bcast(np.isfinite(x[going]).all(axis=1))]
+            step = np.array([secants[i].next(own) for i, own in zip(going, forces, strict=True)])
+        x[going] += step
+        sound = comm.bcast(np.isfinite(step).all(axis=1))
+        going = going[sound]
         if len(going):
-            going = going[~comm.bcast(settled(going, x[going], step[going]))]
+            going = going[~comm.bcast(settled(going, x[going], step[sound]))]
     x[going] = np.nan
     return x
 
 
-def _next(inverse: Array, last: Array, forces: Array) -> Array:
-    """The next step, or NaN. The inverse learns from the last one."""
-    step, square = -inverse @ forces, last @ last
-    if square == 0:
+class _Secant:
+    """One system's steps, which hold all updates of its inverse Jacobian."""
+
+    def __init__(self, inverse: Array, step: Array):
+        self._inverse = inverse
+        self._plain = step  # the last step, as the first Jacobian would have taken it
+        self._steps = [step] if step.any() else []
+
+    def next(self, forces: Array) -> Array:
+        """The next step, or NaN."""
+        before, steps = self._plain, self._steps
+        step = self._plain = -self._inverse @ forces
+        if steps:
+            for earlier, later in pairwise(steps):
+                step = step + later * (earlier @ step / (earlier @ earlier))
+            last = steps[-1]
+            step = step / (1 - last @ step / (last @ last))
+            stiffness = last @ (before - self._plain) / (last @ last)
+            growth = np.sqrt(step @ step / max(x @ x for x in steps))
+            if not (stiffness >= _LEAST_STIFFNESS and growth <= _MOST_GROWTH):
+                return step * np.nan
+        steps.append(step)
         return step
-    stiffness = 1 - last @ step / square  # also the factor by which the determinant changes
-    step /= stiffness
-    if not (stiffness >= _LEAST_STIFFNESS and step @ step <= _MOST_GROWTH**2 * square):
-        return step * np.nan
-    inverse += np.outer(step, last @ inverse / square)
-    return step
 
 
 def within(accuracy: float) -> Test:

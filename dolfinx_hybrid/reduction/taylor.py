@@ -182,7 +182,7 @@ class Taylor:
             d = np.c_[x, moved[own]]
             return f[own] + (K[own] @ d[..., None])[..., 0] + remainder.forces(d)
 
-        better = broyden(self._comm, residual, x, inverses.copy(), within(_ACCURACY), step)
+        better = broyden(self._comm, residual, x, inverses, within(_ACCURACY), step)
         found = self._comm.bcast(np.isfinite(better).all(axis=1))
         x[found] = better[found]
         step[found] = 0
