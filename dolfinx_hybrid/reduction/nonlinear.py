@@ -19,12 +19,12 @@ from ..assembly.operators import diagonal, multiply
 from ..interfaces import Correction, ErrorEstimate, Gradient, Unpromising, combined
 from ..solvers.basis import Basis
 from .batch import Batch
-from .broyden import broyden, within
 from .corrections import Anderson, Iteration, Refined
 from .engine import ReducedEquations, State, Wish
 from .linear import SAFETY, settled
 from .linear_system import LinearSystem
 from .residual import NonlinearModel, Residual, TidyReadout, borrowed
+from .roots import broyden, newton, within
 from .taylor import Taylor
 
 _ROUND_OFF = 1e-9  # of a solution
@@ -124,7 +124,7 @@ class NonlinearEquations(ReducedEquations):
         self._taylor.fit(first, d[np.isfinite(d).all(axis=1)], count)
 
     def _first_guesses(self, batch: Batch) -> Array:
-        moved = self._supports(batch)[1]
+        moved = self._moved(batch)
         return np.c_[self._taylor.roots(batch, moved)[0], moved]
 
     def _scale(self, values: Array) -> Array:
@@ -140,10 +140,13 @@ class NonlinearEquations(ReducedEquations):
         """Some places of a batch, in groups whose full vectors fit in memory."""
         return [places[part] for part in chunks(len(places), max(self._widest, batch.size**2))]
 
-    def _supports(self, batch: Batch) -> Array:
-        """The lifting's coefficients, and how far they are from the nominal ones."""
-        given = self._full.prescribed.factors(batch.inputs, batch.xi, batch.t)
-        return np.array([given, given - np.r_[1, self._given]])
+    def _factors(self, batch: Batch) -> Array:
+        """The lifting's coefficients."""
+        return self._full.prescribed.factors(batch.inputs, batch.xi, batch.t)
+
+    def _moved(self, batch: Batch) -> Array:
+        """How far those are from the nominal ones."""
+        return self._factors(batch) - np.r_[1, self._given]
 
     def solve(self, batch: Batch) -> State:
         parts = self._parts(batch, np.arange(len(batch.rows)))
@@ -151,43 +154,60 @@ class NonlinearEquations(ReducedEquations):
         return State(*map(np.concatenate, zip(*found, strict=True)))
 
     def _solved(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """As in `State`. The indicator is the greatest force that stays out of balance."""
-        given, moved = self._supports(batch)
-        start, inverses, step = self._taylor.roots(batch, moved)
+        """As in `State`. What fails from the series' root is tried with its own tangents."""
+        values, x, novelty = self._finished(batch, *self._taylor.roots(batch, self._moved(batch)))
+        if len(far := np.flatnonzero(np.isnan(values).any(axis=1))):
+            starts = (self._approached(batch.part(own)) for own in far[:, None])
+            start, inverses = map(np.array, zip(*starts, strict=True))
+            found = self._finished(batch.part(far), start, inverses, np.zeros(start.shape))
+            values[far], x[far], novelty[far] = found
+        return values, np.c_[np.nan_to_num(x), self._factors(batch)][..., None], novelty
+
+    def _approached(self, sample: Batch) -> tuple[Array, Array]:
+        def linearised(x: Array) -> tuple[Array, Array]:
+            u = _rows(sample, x[None], self._factors(sample))
+            forces = _projected(sample, self._residual.forces(sample, u))
+            return forces[0], self._taylor.inverted(self._residual.tangents(sample, u))[0]
+
+        return newton(self._comm, linearised, sample.size)
+
+    def _finished(
+        self, batch: Batch, start: Array, inverses: Array, step: Array
+    ) -> tuple[Array, Array, Array]:
+        """Outputs, coefficients, and as a novelty the greatest force that is out of balance."""
+        given = self._factors(batch)
         imbalance = np.zeros(len(start))
 
         def residual(own: Array, x: Array) -> Array:
-            forces = self._residual.forces(batch.part(own), _rows(batch, x, given[own])).T
-            with np.errstate(all="ignore"):
-                scaled = np.abs(self.unknowns.restrict(forces)) * self._weights
-                imbalance[own] = total(self._comm, scaled.max(axis=0, initial=0), MPI.MAX)
-                return batch.project(forces).T[:, : batch.size]
+            forces = self._residual.forces(batch.part(own), _rows(batch, x, given[own]))
+            scaled = np.abs(self.unknowns.restrict(forces.T)) * self._weights
+            imbalance[own] = total(self._comm, scaled.max(axis=0, initial=0), MPI.MAX)
+            return _projected(batch, forces)
 
         def outputs(own: Array, x: Array) -> Array:
             return self._readout.values(batch.part(own), np.c_[x, given[own]] @ batch.observed.T)
 
         watch = _Watch(outputs, start, self._scale, self._size, _ITERATION_SHARE * self._tolerance)
         x = broyden(self._comm, residual, start, inverses, watch.settled, step)
-        values = np.where(np.isfinite(x).all(axis=1, keepdims=True), watch.values, np.nan)
-        return (
-            values,
-            np.c_[np.nan_to_num(x), given][..., None],
-            imbalance / (self._tolerance * self._size + 1e-300),
-        )
+        values = watch.values
+        values[~np.isfinite(np.c_[x, values]).all(axis=1)] = np.nan
+        return values, x, imbalance / (self._tolerance * self._size + 1e-300)
 
-    def _adjoints(self, batch: Batch, coefficients: Array, u: Array, loads: Array) -> Array:
-        """Local rows, under local rows of loads. They are NaN where they do not converge."""
-        d = np.c_[coefficients[:, : batch.size], self._supports(batch)[1]]
-        inverses = self._taylor.inverses(batch, d).mT
-        start = (inverses @ batch.project(loads.T).T[:, : batch.size, None])[..., 0]
-        fixed = 0 * coefficients[:, batch.size :]
+    def _adjoints(self, batch: Batch, x: Array, u: Array, loads: Array) -> Array:
+        """Local rows under local rows of loads, at the solutions `x` and `u`. They may be NaN."""
+        moved, projected = self._moved(batch), _projected(batch, loads)[..., None]
 
-        def residual(own: Array, x: Array) -> Array:
-            forces = self._residual.transposed(batch.part(own), u[own], _rows(batch, x, fixed[own]))
-            return batch.project((forces - loads[own]).T).T[:, : batch.size]
+        def residual(own: Array, z: Array) -> Array:
+            pushed = self._residual.transposed(batch.part(own), u[own], _rows(batch, z))
+            return _projected(batch, pushed - loads[own])
 
+        inverses = self._taylor.inverses(batch, np.c_[x, moved]).mT
+        start = (inverses @ projected)[..., 0]
         z = broyden(self._comm, residual, start, inverses, within(_ADJOINT_STEP), start)
-        return _rows(batch, z, fixed)
+        if (far := self._comm.bcast(np.isnan(z).any(axis=1))).any():
+            inverses = self._taylor.inverted(self._residual.tangents(batch.part(far), u[far]))
+            z[far] = (inverses.mT @ projected[far])[..., 0]
+        return _rows(batch, z)
 
     def _slopes(
         self, batch: Batch, u: Array, k: int, sense: int, direct: bool = True
@@ -212,7 +232,7 @@ class NonlinearEquations(ReducedEquations):
             part, coefficients = self._residual.hold(batch.part(own)), state.coefficients[own, :, 0]
             u = coefficients @ batch.blocks[0].T
             loads, direct = self._slopes(part, u, output, sense)
-            z = self._adjoints(part, coefficients, u, loads)
+            z = self._adjoints(part, coefficients[:, : batch.size], u, loads)
             state.values[own[np.isnan(total(self._comm, z.sum(axis=1)))]] = np.nan
             through = self._through(part, u, np.nan_to_num(z), loads)
             for p, rows in combined((1, direct), (1, through)).items():
@@ -256,7 +276,9 @@ class NonlinearEquations(ReducedEquations):
             these = np.flatnonzero(wanted[:, k])
             part = batch.part(these)
             loads = self._slopes(part, u[these], k, 0, direct=False)[0]
-            z = np.nan_to_num(self._adjoints(part, coefficients[these], u[these], loads))
+            z = np.nan_to_num(
+                self._adjoints(part, coefficients[these, : batch.size], u[these], loads)
+            )
             pushed = self._residual.transposed(part, u[these], z)
             # What the reduced adjoint sees of the mending is no error, but its residual's work is.
             work = [np.sum(pushed * mended[these], axis=1), np.sum(z * forces[these], axis=1)]
@@ -274,8 +296,8 @@ class NonlinearEquations(ReducedEquations):
         return errors, corrections
 
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
-        residual, (given, moved) = self._residual, self._supports(sample)
-        start = _rows(sample, self._taylor.roots(sample, moved)[0], given).T
+        residual, x = self._residual, self._taylor.roots(sample, self._moved(sample))[0]
+        start = _rows(sample, x, self._factors(sample)).T
         iteration = _Wary(self.nominal, lambda u: -residual.forces(sample, u.T).T, start)
 
         def read(u: Array) -> Array:
@@ -297,9 +319,16 @@ class NonlinearEquations(ReducedEquations):
         return replace(found, gradient=combined((1, direct), (1, through)))
 
 
-def _rows(batch: Batch, x: Array, given: Array) -> Array:
-    """Local rows, from the coefficients of the basis and of the lifting."""
-    return np.c_[x, given] @ batch.blocks[0].T
+def _rows(batch: Batch, x: Array, factors: Array | None = None) -> Array:
+    """Local rows, from the coefficients of the basis and any of the lifting."""
+    coefficients = x if factors is None else np.c_[x, factors]
+    return coefficients @ batch.blocks[0][:, : coefficients.shape[1]].T
+
+
+def _projected(batch: Batch, forces: Array) -> Array:
+    """The work of this rank's part of some rows of forces on the basis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return batch.project(forces.T).T[:, : batch.size]
 
 
 def _others(batch: Batch, rows: Array, xi: Array, t: Array) -> Batch:

@@ -5,16 +5,17 @@ The problem takes any change of `u` for the user's new start, so all here leave 
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._parallel import total
 from .._real import real_function
 from .._typing import Array
-from ..assembly.operators import Load, Operator
+from ..assembly.operators import Load, Operator, multiply
 from ..forms.derivatives import Derivatives
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
@@ -39,6 +40,17 @@ def borrowed(u: fem.Function) -> Iterator[None]:
         u.x.array[:] = kept
 
 
+def projected_tangent(full: NonlinearModel, batch: Batch) -> Array:
+    """That at the present `u` and parameters, or NaN. It has no rows for the lifting."""
+    columns = batch.blocks[0][: full.unknowns.owned]
+    tangent = full.linearisation()[1]
+    try:
+        tangent.assemble()
+    except ValueError:  # `u` is outside the range of a formula
+        return np.full((batch.size, columns.shape[1]), np.nan)
+    return total(full.inputs.comm, columns[:, : batch.size].T @ multiply(tangent.whole, columns))
+
+
 class TidyReadout(Readout):
     """One that puts `u` back."""
 
@@ -60,6 +72,7 @@ class Residual:
     """
 
     def __init__(self, full: NonlinearModel):
+        self._full = full
         self._u = full.u
         self._load = full.linearisation()[0]
         self._held = parameters_in(self._load.form)
@@ -102,6 +115,10 @@ class Residual:
     def transposed(self, batch: Batch, u: Array, z: Array) -> Array:
         """Rows of the transposed tangent at `u`, times `z`."""
         return np.array(self._each(self._by_solution.vector, batch, u, z))
+
+    def tangents(self, batch: Batch, u: Array) -> Array:
+        """The whole of each sample's projected tangent. That is far dearer than its forces."""
+        return np.array(self._each(partial(projected_tangent, self._full, batch), batch, u))
 
     def gradient(self, batch: Batch, u: Array, z: Array) -> Gradient:
         """The work's derivatives by the parameters that have intervals."""

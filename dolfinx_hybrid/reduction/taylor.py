@@ -11,13 +11,12 @@ import numpy as np
 
 from .._parallel import total
 from .._typing import Array
-from ..assembly.operators import multiply
 from ..forms import formulas
 from ..forms.separation import NotSeparable
 from ..forms.terms import SeparatedForm, Term
 from .batch import Batch
-from .broyden import broyden, inverted, within
-from .residual import NonlinearModel, borrowed
+from .residual import NonlinearModel, borrowed, projected_tangent
+from .roots import broyden, inverted, within
 
 _ACCURACY = 1e-3  # of the series' root, beside its distance from the nominal solution
 _NEGLIGIBLE = 1e-6  # a principal direction's variance, beside the first one's
@@ -113,15 +112,12 @@ class Taylor:
         return {} if any(x.source is full.u for x in leaves) else {"K": stiffness, "f": loads}
 
     def _tangent(self, batch: Batch, d: Array) -> Array:
-        """The true one at the nominal parameters. It has no rows for the lifting."""
+        """The true one, at the nominal parameters."""
         full = self._full
-        columns = batch.blocks[0][: full.unknowns.owned]
-        tangent = full.linearisation()[1]
         full.inputs.reset()
         with borrowed(full.u):
             full.u.x.array[:] = self._origin + batch.expand(d)
-            tangent.assemble()
-        return total(self._comm, columns[:, : batch.size].T @ multiply(tangent.whole, columns))
+            return projected_tangent(full, batch)
 
     def _stiffnesses(self, batch: Batch) -> Array:
         if self._columns is not batch.blocks[0]:  # the basis has changed
@@ -147,23 +143,23 @@ class Taylor:
         modes = mixing[:, kept].T / np.sqrt(len(d))
         modes *= np.where(modes.sum(axis=1, keepdims=True) < 0, -1, 1)  # as on any partition
         coordinates = modes @ pushed * (len(d) / squares[kept, None])
-        try:
-            self._remainder = Remainder.fitted(
-                modes @ d, coordinates, lambda d: self._tangent(batch, d) - self._nominal
-            )
-        except ValueError:  # a tangent was NaN, outside the range of a formula
-            return
+        fitted = Remainder.fitted(
+            modes @ d, coordinates, lambda d: self._tangent(batch, d) - self._nominal
+        )
+        if np.isfinite(fitted.matrices).all():
+            self._remainder = fitted
 
     def inverses(self, batch: Batch, d: Array | None = None) -> Array:
-        """Those of the tangents. They are NaN where the determinant has changed its sign."""
+        """Those of the series' tangents."""
         tangents = self._stiffnesses(batch)
         if d is not None and self._remainder:
             tangents = tangents + self._remainder.tangents(d)
-        square = tangents[..., : batch.size]
-        signs = np.linalg.slogdet(square).sign
-        found = inverted(square)
-        found[signs * np.linalg.slogdet(self._nominal[:, : batch.size]).sign < 0] = np.nan
-        return found
+        return self.inverted(tangents)
+
+    def inverted(self, tangents: Array) -> Array:
+        """Those of any, on the latest basis. NaN where a limit point lies on the way to them."""
+        size = len(self._nominal)
+        return inverted(tangents[..., :size], self._nominal[:, :size])
 
     def roots(self, batch: Batch, moved: Array) -> tuple[Array, Array, Array]:
         """The arguments `x`, `inverses` and `step` of `broyden`."""

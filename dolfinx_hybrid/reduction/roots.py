@@ -1,4 +1,4 @@
-"""Broyden's method (1965) for many small systems at once. It gives up wherever it is in doubt."""
+"""Roots of small systems, by methods that give up where they might leave their branch."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -9,7 +9,8 @@ import numpy as np
 
 from .._typing import Array
 
-_MOST_STEPS = 24
+_MOST_STEPS, _MOST_TANGENTS = 16, 10
+_NEAR = 0.02  # a step of Newton's, beside x, after which its Jacobian will serve
 # A step that meets less of the first Jacobian's stiffness may be near a limit point, or past one.
 _LEAST_STIFFNESS = 0.2
 _MOST_GROWTH = 3.0  # of a step over all before it, or it might leap to another branch
@@ -21,7 +22,7 @@ Test = Callable[[Array, Array, Array], Array]  # of those, and the steps that le
 def broyden(
     comm: MPI.Comm, residual: Function, x: Array, inverses: Array, settled: Test, step: Array
 ) -> Array:
-    """A row for each system, with its root or NaN. Collective.
+    """Broyden's method (1965): a row for each system, with its root or NaN. Collective.
 
     Args:
         x: Where to start. Rows of NaN are left out.
@@ -71,14 +72,46 @@ class _Secant:
         return step
 
 
+def newton(
+    comm: MPI.Comm, linearised: Callable[[Array], tuple[Array, Array]], size: int
+) -> tuple[Array, Array]:
+    """Newton's method for one system, from zero. Collective.
+
+    `linearised` gives the residual and the inverse Jacobian at a point. The result is a point near
+    the root, or NaN, and the last inverse.
+    """
+    x = np.zeros(size)
+    forces, first = linearised(x)
+    inverse, lengths = first, []
+    for _ in range(_MOST_TANGENTS):
+        step = -inverse @ forces
+        length = np.linalg.norm(step)
+        # A structure that turns takes long and short steps in turn.
+        longest = max(lengths[-2:], default=np.inf) * (_MOST_GROWTH if len(lengths) == 1 else 1)
+        if not comm.bcast(
+            length <= min(longest, np.linalg.norm(first @ forces) / _LEAST_STIFFNESS)
+        ):
+            break
+        x += step
+        if comm.bcast(max([length, *lengths[-1:]]) <= _NEAR * np.linalg.norm(x)):
+            return x, inverse
+        lengths.append(length)
+        forces, inverse = linearised(x)
+    return x * np.nan, first
+
+
 def within(accuracy: float) -> Test:
     """The test that a step is so short, beside x."""
     return lambda _, x, step: np.linalg.norm(step, axis=1) <= accuracy * np.linalg.norm(x, axis=1)
 
 
-def inverted(matrices: Array) -> Array:
-    """The inverse of each. One that is singular, as for a constraint, gets its pseudo-inverse."""
+def inverted(matrices: Array, nominal: Array) -> Array:
+    """The inverse of each, or NaN if its determinant has the other sign than the nominal one's."""
+    with np.errstate(invalid="ignore"):
+        signs = np.linalg.slogdet(matrices).sign * np.linalg.slogdet(nominal).sign
     try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(np.nan_to_num(matrices, posinf=0, neginf=0))
+        found = np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # as for a constraint, until the basis has grown
+        found = np.linalg.pinv(np.nan_to_num(matrices, posinf=0, neginf=0))
+    found[signs < 0] = np.nan
+    return found
