@@ -28,7 +28,7 @@ from .roots import broyden, newton, within
 from .taylor import Taylor
 
 _ROUND_OFF = 1e-9  # of a solution
-_ITERATION_SHARE = 0.2  # of the tolerance. The rest is the basis'.
+_ITERATION_SHARE = 0.3  # of the tolerance. The rest is the basis'.
 _LEAST_RATIO = 0.1  # of a step to the last, that is trusted to last
 _ADJOINT_STEP = 1e-2  # relative. What is left after such a step is smaller still.
 _GRADIENT_ACCURACY = 1e-3
@@ -96,6 +96,9 @@ class NonlinearEquations(ReducedEquations):
         with borrowed(full.u):
             full.u.x.array[:] = away + slopes @ moved
             sizes = np.nan_to_num([abs(x.value()) for x in outputs], posinf=0)
+            for output in outputs:
+                output.aim(0)
+            self._loads = np.array([output.load()[self.observed] for output in outputs])
             self.floor = 100 * np.array([output.noise() for output in outputs])
         self._least = np.maximum(0.1 * sizes, self.floor)
         return away
@@ -114,14 +117,13 @@ class NonlinearEquations(ReducedEquations):
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         return self._system.extend(basis, candidates, lost, self.most_vectors)
 
-    def prepare(self, batch: Callable[[Array], Batch], xi: Array, points: Sequence[Array]) -> None:
+    def prepare(self, batch: Callable[..., Batch], xi: Array, points: Sequence[Array]) -> None:
         count = min(len(xi) * len(points) // _SAMPLES_A_DIRECTION, _MOST_DIRECTIONS)
         if not (count and self.forms):
             return
-        first = batch(points[0])
         rows = np.arange(min(len(xi), 1 + _TYPICAL // len(points)))
-        d = np.vstack([self._first_guesses(_others(first, rows, xi, t[None])) for t in points])
-        self._taylor.fit(first, d[np.isfinite(d).all(axis=1)], count)
+        d = np.vstack([self._first_guesses(batch(t, rows)) for t in points])
+        self._taylor.fit(batch(points[0]), d[np.isfinite(d).all(axis=1)], count)
 
     def _first_guesses(self, batch: Batch) -> Array:
         moved = self._moved(batch)
@@ -129,6 +131,9 @@ class NonlinearEquations(ReducedEquations):
 
     def _scale(self, values: Array) -> Array:
         return np.maximum(np.abs(values), self._least) + 1e-300
+
+    def _allowed(self, values: Array) -> Array:
+        return _ITERATION_SHARE * self._tolerance * self._scale(values)
 
     def _products(self, left: Array, right: Array) -> Array:
         """Those of pairs of local columns, in the nominal norm."""
@@ -164,12 +169,19 @@ class NonlinearEquations(ReducedEquations):
         return values, np.c_[np.nan_to_num(x), self._factors(batch)][..., None], novelty
 
     def _approached(self, sample: Batch) -> tuple[Array, Array]:
-        def linearised(x: Array) -> tuple[Array, Array]:
-            u = _rows(sample, x[None], self._factors(sample))
-            forces = _projected(sample, self._residual.forces(sample, u))
-            return forces[0], self._taylor.inverted(self._residual.tangents(sample, u))[0]
+        taylor, factors = self._taylor, self._factors(sample)
 
-        return newton(self._comm, linearised, sample.size)
+        def residual(x: Array) -> Array:
+            return _projected(
+                sample, self._residual.forces(sample, _rows(sample, x[None], factors))
+            )[0]
+
+        def inverse(x: Array) -> Array:
+            return taylor.inverted(
+                self._residual.tangents(sample, _rows(sample, x[None], factors))
+            )[0]
+
+        return newton(self._comm, residual, inverse, taylor.inverted(taylor.nominal[None])[0])
 
     def _finished(
         self, batch: Batch, start: Array, inverses: Array, step: Array
@@ -187,7 +199,8 @@ class NonlinearEquations(ReducedEquations):
         def outputs(own: Array, x: Array) -> Array:
             return self._readout.values(batch.part(own), np.c_[x, given[own]] @ batch.observed.T)
 
-        watch = _Watch(outputs, start, self._scale, self._size, _ITERATION_SHARE * self._tolerance)
+        slopes = total(self._comm, self._loads @ batch.observed[:, : batch.size])
+        watch = _Watch(outputs, start, np.linalg.norm(slopes, axis=1), self._allowed, self._size)
         x = broyden(self._comm, residual, start, inverses, watch.settled, step)
         values = watch.values
         values[~np.isfinite(np.c_[x, values]).all(axis=1)] = np.nan
@@ -331,12 +344,6 @@ def _projected(batch: Batch, forces: Array) -> Array:
         return batch.project(forces.T).T[:, : batch.size]
 
 
-def _others(batch: Batch, rows: Array, xi: Array, t: Array) -> Batch:
-    """Other samples on the same basis."""
-    projected = {name: form.reduced(rows, t) for name, form in batch.projections.items()}
-    return replace(batch, rows=rows, xi=xi[rows], t=t, projected=projected, assembled={})
-
-
 def _answered(state: State) -> Array:
     return np.flatnonzero(np.isfinite(state.values).all(axis=1))
 
@@ -346,6 +353,8 @@ class _Watch:
 
     Args:
         outputs: Gives those of some samples, from their coefficients.
+        gains: The most that a step of unit length changes each output of a typical sample.
+        allowed: Gives the errors that some outputs may have.
         size: That of a solution.
 
     Attributes:
@@ -356,33 +365,32 @@ class _Watch:
         self,
         outputs: Callable[[Array, Array], Array],
         start: Array,
-        scale: Callable[[Array], Array],
+        gains: Array,
+        allowed: Callable[[Array], Array],
         size: float,
-        accuracy: float,
     ):
         self.values = outputs(np.arange(len(start)), np.nan_to_num(start))
         self._outputs = outputs
-        self._scale = scale
+        self._gains = np.tile(gains, (len(start), 1))
+        self._allowed = allowed
         self._size = size
-        self._accuracy = accuracy
         self._lengths = np.linalg.norm(start, axis=1)
         self._ratios = np.zeros(len(start))
-        self._gains = np.zeros(len(start))
 
     def settled(self, own: Array, x: Array, step: Array) -> Array:
         """See `broyden`. One step may do little by chance, so the earlier ones count too."""
         values, lengths = self._outputs(own, x), np.linalg.norm(step, axis=1)
-        sizes = self._size + np.linalg.norm(x, axis=1)
         with np.errstate(all="ignore"):
-            changes = np.max(np.abs(values - self.values[own]) / self._scale(values), axis=1)
-            self._gains[own] = np.max([self._gains[own], changes / lengths, 1 / sizes], axis=0)
+            gains = np.abs(values - self.values[own]) / lengths[:, None]
+            self._gains[own] = np.fmax(self._gains[own], gains)
             ratios = np.clip(lengths / self._lengths[own], _LEAST_RATIO, 0.9)
             slowest = np.maximum(ratios, self._ratios[own])
-            left = self._gains[own] * lengths * slowest / (1 - slowest)
+            left = self._gains[own] * (lengths * slowest / (1 - slowest))[:, None]
         self.values[own] = values
         self._lengths[own] = lengths
         self._ratios[own] = ratios
-        return (left <= self._accuracy) | (lengths <= _ROUND_OFF * sizes)
+        exact = lengths <= _ROUND_OFF * (self._size + np.linalg.norm(x, axis=1))
+        return exact | np.all(left <= self._allowed(values), axis=1)
 
 
 class _Wary(Anderson):

@@ -73,17 +73,19 @@ class _Secant:
 
 
 def newton(
-    comm: MPI.Comm, linearised: Callable[[Array], tuple[Array, Array]], size: int
+    comm: MPI.Comm,
+    residual: Callable[[Array], Array],
+    inverse_at: Callable[[Array], Array],
+    first: Array,
 ) -> tuple[Array, Array]:
-    """Newton's method for one system, from zero. Collective.
+    """Newton's method for one system, from zero and with a `first` inverse Jacobian. Collective.
 
-    `linearised` gives the residual and the inverse Jacobian at a point. The result is a point near
-    the root, or NaN, and the last inverse.
+    The result is a point near the root, or NaN, and the last inverse.
     """
-    x = np.zeros(size)
-    forces, first = linearised(x)
+    x = np.zeros(len(first))
     inverse, lengths = first, []
     for _ in range(_MOST_TANGENTS):
+        forces = residual(x)
         step = -inverse @ forces
         length = np.linalg.norm(step)
         # A structure that turns takes long and short steps in turn.
@@ -96,7 +98,7 @@ def newton(
         if comm.bcast(max([length, *lengths[-1:]]) <= _NEAR * np.linalg.norm(x)):
             return x, inverse
         lengths.append(length)
-        forces, inverse = linearised(x)
+        inverse = inverse_at(x)
     return x * np.nan, first
 
 

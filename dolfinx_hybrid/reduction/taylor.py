@@ -87,6 +87,7 @@ class Taylor:
 
     Attributes:
         forms: The terms of f and K. If they do not separate, the nominal ones serve all samples.
+        nominal: The nominal tangent on the latest basis.
     """
 
     def __init__(self, full: NonlinearModel):
@@ -95,7 +96,7 @@ class Taylor:
         self._origin = full.solution("").x.array.real.copy()
         self.forms = self._separated()
         self._columns: Array | None = None
-        self._nominal = np.zeros((0, 0))
+        self.nominal = np.zeros((0, 0))
         self._remainder: Remainder | None = None
 
     def _separated(self) -> dict[str, Sequence[Term]]:
@@ -121,12 +122,12 @@ class Taylor:
 
     def _stiffnesses(self, batch: Batch) -> Array:
         if self._columns is not batch.blocks[0]:  # the basis has changed
-            self._nominal = self._tangent(batch, np.zeros(batch.blocks[0].shape[1]))
+            self.nominal = self._tangent(batch, np.zeros(batch.blocks[0].shape[1]))
             self._remainder = None
             self._columns = batch.blocks[0]
         if self.forms:
             return batch.projected["K"][:, : batch.size]
-        return np.broadcast_to(self._nominal, (len(batch.rows), *self._nominal.shape))
+        return np.broadcast_to(self.nominal, (len(batch.rows), *self.nominal.shape))
 
     def fit(self, batch: Batch, d: Array, count: int) -> None:
         """Find N, along so many principal directions of some typical rows of d."""
@@ -144,7 +145,7 @@ class Taylor:
         modes *= np.where(modes.sum(axis=1, keepdims=True) < 0, -1, 1)  # as on any partition
         coordinates = modes @ pushed * (len(d) / squares[kept, None])
         fitted = Remainder.fitted(
-            modes @ d, coordinates, lambda d: self._tangent(batch, d) - self._nominal
+            modes @ d, coordinates, lambda d: self._tangent(batch, d) - self.nominal
         )
         if np.isfinite(fitted.matrices).all():
             self._remainder = fitted
@@ -158,8 +159,8 @@ class Taylor:
 
     def inverted(self, tangents: Array) -> Array:
         """Those of any, on the latest basis. NaN where a limit point lies on the way to them."""
-        size = len(self._nominal)
-        return inverted(tangents[..., :size], self._nominal[:, :size])
+        size = len(self.nominal)
+        return inverted(tangents[..., :size], self.nominal[:, :size])
 
     def roots(self, batch: Batch, moved: Array) -> tuple[Array, Array, Array]:
         """The arguments `x`, `inverses` and `step` of `broyden`."""
