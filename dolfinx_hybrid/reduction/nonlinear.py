@@ -285,7 +285,7 @@ class NonlinearEquations(ReducedEquations):
         softness = self._softness(batch, u, mended)
         changes = self._readout.values(batch, (u + mended)[:, self.observed]) - values
         errors, corrections = np.zeros(values.shape), []
-        for k in np.flatnonzero(wanted.any(axis=0)):
+        for k in np.flatnonzero(wanted.any(axis=0)).tolist():
             these = np.flatnonzero(wanted[:, k])
             part = batch.part(these)
             loads = self._slopes(part, u[these], k, 0, direct=False)[0]
@@ -309,13 +309,16 @@ class NonlinearEquations(ReducedEquations):
         return errors, corrections
 
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
-        residual, x = self._residual, self._taylor.roots(sample, self._moved(sample))[0]
-        start = _rows(sample, x, self._factors(sample)).T
+        residual = self._residual
+        # From the nominal solution, the first step too shows whether it meets any resistance.
+        start = _rows(sample, np.zeros((1, sample.size)), self._factors(sample)).T
         iteration = _Wary(self.nominal, lambda u: -residual.forces(sample, u.T).T, start)
 
         def read(u: Array) -> Array:
             return self._readout.values(sample, u[self.observed].T)
 
+        if not (yield from iteration.until(10 * wish.accuracy, wish.passes)):
+            return Refined(np.zeros(len(self._readout.outputs)), np.inf, {})
         found = yield from settled(iteration, read, self._scale, wish)
         if wish.output is None or found.error == np.inf:
             return found
@@ -401,9 +404,13 @@ class _Wary(Anderson):
     def advance(self) -> Iteration[None]:
         before = self.solution
         yield from super().advance()
-        if not self.left > _ROUND_OFF:
+        if np.isnan(self.left):
             return
-        unknowns, square = self._nominal.unknowns, self._gram[-1, -1]
+        unknowns, square = self._nominal.unknowns, abs(self._gram[-1, -1])
+        # What the combination promises holds for linear equations only, so the true step counts.
+        self.left = float(np.sqrt(square / (self._size + 1e-300)))
+        if self.left <= _ROUND_OFF:
+            return
         move = (self.solution - before)[unknowns.free]
         moved = total(unknowns.comm, np.vdot(move, multiply(self._nominal.norm, move)))
         self._least_square = min(self._least_square, square)

@@ -13,7 +13,7 @@ _MOST_STEPS, _MOST_TANGENTS = 16, 10
 _NEAR = 0.02  # a step of Newton's, beside x, after which its Jacobian will serve
 # A step that meets less of the first Jacobian's stiffness may be near a limit point, or past one.
 _LEAST_STIFFNESS = 0.2
-_MOST_GROWTH = 3.0  # of a step over all before it, or it might leap to another branch
+_MOST_GROWTH = 2.0  # of a step over all before it, or it might leap to another branch
 
 Function = Callable[[Array, Array], Array]  # of the numbers of some systems, and their rows of x
 Test = Callable[[Array, Array, Array], Array]  # of those, and the steps that led there
@@ -83,11 +83,12 @@ def newton(
     The result is a point near the root, or NaN, and the last inverse.
     """
     x = np.zeros(len(first))
-    inverse, lengths = first, []
+    inverse = first
+    lengths: list[float] = []
     for _ in range(_MOST_TANGENTS):
         forces = residual(x)
         step = -inverse @ forces
-        length = np.linalg.norm(step)
+        length = float(np.linalg.norm(step))
         # A structure that turns takes long and short steps in turn.
         longest = max(lengths[-2:], default=np.inf) * (_MOST_GROWTH if len(lengths) == 1 else 1)
         if not comm.bcast(
