@@ -74,7 +74,7 @@ def test_a_load_beyond_the_limit_gets_no_value():
     assert_allclose(found["tip"].upper, expected, rtol=1e-4)
 
 
-def test_no_route_leaps_over_a_snap():
+def test_samples_just_past_a_snap_are_left_to_the_full_solver():
     """The stress ε³ − 3ε² + 2.5ε peaks at 0.636, and then falls to 0.364."""
     mesh = line(1)
     force = dh.RandomVariable(mesh, stats.norm(0.4, 0.3))
@@ -88,8 +88,8 @@ def test_no_route_leaps_over_a_snap():
         change()
         values, _, indicator = model.solve(np.arange(len(xi)), t[None])
         answered = indicator < np.inf
-        print(forces[answered & (forces > 0.6)].round(2))
         assert answered[forces < 0.55].all()
+        assert not answered[(forces > 0.637) & (forces < 1.1)].any()
         assert_allclose(values[answered, 0], nearest[answered], rtol=1e-4)
 
 
