@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from math import inf
 
 _CALL = 5e-4  # Python's share of one pass of a correction
+_KERNEL = 1e-4  # and of a call of a compiled form
 _BACKSUBSTITUTION = {1: 1e-7, 2: 1e-7, 3: 4e-7}  # for each unknown, by the mesh's dimension
 _FACTORISATION = {1: 0.4, 2: 1.0, 3: 2.0}  # in back-substitutions, beside one in 2-D
 _ROUGH_MULTIGRID = 3e-6
@@ -24,11 +25,13 @@ class Effort:
         solve, correction: Those of a full solve and of a pass of corrections, in back-substitutions
             on a 2-D mesh.
         dense: The multiplications of a reduced solve, over the cube of its size.
+        calls: Those of the user's compiled forms that even a reduced solve makes.
     """
 
     solve: float
     correction: float
     dense: float = 1.0
+    calls: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Costs:
         solve, correction: A full solve, and one pass of corrections.
         projection, dense: A cell loop over the square of a basis' size, and a reduced solve over
             its cube.
+        reading: What a reduced solve costs at any size.
     """
 
     unknowns: int
@@ -46,24 +50,28 @@ class Costs:
     correction: float
     projection: float
     dense: float
+    reading: float
 
     @staticmethod
     def of(effort: Effort, unknowns: int, dimension: int, iterative: bool, cells: int) -> "Costs":
         """From the counts of a model, with the `cells` of all terms that differ between cells."""
         unit = unknowns * (_ROUGH_MULTIGRID if iterative else _BACKSUBSTITUTION[dimension])
         solve = effort.solve * (0.25 if iterative else _FACTORISATION[dimension])
+        reading = effort.calls * _KERNEL
         return Costs(
             unknowns=unknowns,
-            solve=solve * (unit + _CALL / 8),
-            correction=effort.correction * 1.3 * unit + _CALL,
+            solve=solve * (unit + _CALL / 8) + reading,
+            correction=effort.correction * 1.3 * unit + _CALL + 2 * reading,
             projection=cells * _MULTIPLICATION / 2,
             dense=effort.dense * _MULTIPLICATION,
+            reading=reading,
         )
 
     def reduced(self, size: float, evaluations: float, tables: float) -> float:
         """So many reduced solves, at so many points of the intervals. A search has no limit."""
         projections = min(evaluations * (_SEARCHING if tables == inf else 1), _TABLE * tables)
-        return projections * self.projection * size**2 + evaluations * self.dense * size**3
+        each = self.dense * size**3 + self.reading
+        return projections * self.projection * size**2 + evaluations * each
 
     @property
     def passes(self) -> int:

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from models import WORLD, arguments, ends, hold, line, stress, strip
+from models import WORLD, arguments, ends, hold, line, square, stress, strip, tags_by
 from numpy.testing import assert_allclose, assert_array_equal
 from reducible import KINDS, column, moving, seepage
 from scipy import stats
@@ -91,7 +91,7 @@ def test_samples_that_corrections_do_not_reach_are_solved_in_full(monkeypatch):
     monkeypatch.setattr("dolfinx_hybrid.propagation.evaluator._MOST_PASSES", 16)
     problem = seepage(nx=12, cov=2.0)
     found = dh.sample(problem, 32, method="reduced")
-    assert "did not converge so, and were solved in full" in str(found)
+    assert "were beyond it, and were solved in full" in str(found)
     assert_allclose(ends(found), ends(dh.sample(problem, 32, method="full")), rtol=1e-4)
 
 
@@ -173,3 +173,40 @@ def test_a_peak_stress_feels_the_stiffness_of_its_own_cell():
     found = dh.sample(problem, 1200)
     assert found.solves < 20
     assert_some_solve_alike(problem, found, range(0, 1200, 30))
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1.5])
+def test_a_weak_span_comes_down_from_among_many(sigma):
+    """Twelve strings in a row, of which the heaviest is nominally the lowest."""
+    V, u, v = arguments(mesh := line(96))
+    spans = tags_by(mesh, lambda x: 12 * x[0] // 1)
+    k = dh.RandomField.by_tag(mesh, spans, stats.lognorm(sigma))
+    mass = (2 - ufl.SpatialCoordinate(mesh)[0]) ** 2 * u * v * ufl.dx
+    held = hold(V, lambda x: np.isclose(np.sin(12 * np.pi * x[0]), 0))
+    problem = dh.ModalProblem(k * u.dx(0) * v.dx(0) * ufl.dx, mass, held, modes=1)
+    assert_allclose(
+        ends(dh.sample(problem, 100)), ends(dh.sample(problem, 100, method="full")), 1e-4
+    )
+
+
+def test_resonances_among_the_samples_are_left_to_full_solves():
+    V, u, v = arguments(mesh := square(8), 2)
+    w, k = fem.Function(V), dh.RandomVariable(mesh, stats.uniform(5, 6))
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - k**2 * u * v) * ufl.dx
+    load = ufl.exp(ufl.SpatialCoordinate(mesh)[0]) * v * ufl.dx
+    problem = dh.StaticProblem(a, load, w, hold(V), {"power": w**2 * ufl.dx})
+    with pytest.warns(UserWarning, match="singular somewhere"):
+        found = dh.sample(problem, 20)
+    assert found.method == "full" and "both sides of a resonance" in str(found)
+
+
+def test_buckling_with_two_unknowns():
+    """Two springs to the ground, with a string between them: the uniform mode has λ = k/p."""
+    V, u, v = arguments(mesh := line(1))
+    w, k = fem.Function(V), dh.RandomVariable(mesh, stats.uniform(1, 1))
+    static = dh.StaticProblem(u * v * ufl.dx, 2 * v * ufl.dx, w)
+    stiffness = (u.dx(0) * v.dx(0) + k * u * v) * ufl.dx
+    problem = dh.BucklingProblem(static, -w * u * v * ufl.dx, stiffness=stiffness)
+    found = dh.sample(problem, 12, rule="random")
+    springs = 1 + stats.norm.cdf(np.random.default_rng(0).standard_normal(12))
+    assert_allclose(found["load_factor1"].lower, springs / 2)

@@ -274,8 +274,8 @@ class BucklingProblem(FiniteElementProblem):
         More are added until one is `ratio` times the last of ours, up to `most` in all.
         """
         factors, modes = list(self._factors), list(self._modes)
-        most = min(most, self.unknowns.count)
-        with self.options.applied(), suppress(ValueError):  # there may be no more
+        most = min(most, self.unknowns.count - 1)  # SLEPc needs room for one more
+        with self.options.applied(), suppress(ValueError, RuntimeError):  # there may be no more
             while len(modes) < most and factors[-1] < ratio * self._factors[-1]:
                 known = [self._K.matrix.createVecRight() for _ in modes]
                 for vector, mode in zip(known, modes, strict=True):

@@ -209,7 +209,7 @@ class ModalProblem(FiniteElementProblem):
         def reduction(tolerance: float) -> ReducedModel:
             assert xi is not None
             stiffness, mass = (own.all_terms for own in matrices)
-            equations = EigenvalueEquations(self, stiffness, mass, tolerance)
+            equations = EigenvalueEquations(self, stiffness, mass, xi, tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
         return EigenvalueEnclosure(

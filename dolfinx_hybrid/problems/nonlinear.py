@@ -137,6 +137,8 @@ class NonlinearProblem(StationaryProblem):
                 share = min(1.0, done + step)
                 self._fixed, self._target = before + share * (after - before), (1 - share) * first
                 found, reason = self._newton(free)
+                if reason == "DIVERGED_MAX_IT" and share == step == 1:
+                    found, reason = self._newton_by_steps(free)
                 if reason is None:
                     done, step, free = share, 1.5 * step, found
                 elif step < _LEAST_MULTIGRID_STEP and self._multigrid_failed(reason):
@@ -155,6 +157,20 @@ class NonlinearProblem(StationaryProblem):
             self.equations.require_supports()
         self._left = self._start = unknowns.extend(free) + after
         return self._start.copy()
+
+    def _newton_by_steps(self, start: Array) -> tuple[Array, str | None]:
+        """As `_newton`, with Deuflhard's line search, which judges steps and not residuals.
+
+        Those of a slender body grow on the way to a large rotation, and the usual search crawls.
+        """
+        if self.options.chooses("snes_type", "snes_linesearch_type", "snes_max_it"):
+            return start, "DIVERGED_MAX_IT"
+        self._snes.getLineSearch().setType("nleqerr")
+        self._snes.setTolerances(max_it=50)
+        try:
+            return self._newton(start)
+        finally:
+            vars(self).pop("_snes", None)
 
     def _multigrid_failed(self, reason: str) -> bool:
         return self._by_multigrid and reason.startswith("DIVERGED_LINEAR_SOLVE")

@@ -16,6 +16,7 @@ from .ladder import Outlook
 
 _BATCH = 16  # samples in one round of training
 _TRAINING_ROUNDS = 25
+_ONE_ROUND = 20  # by about so much it lowers an error
 
 Corrections = Callable[[], list[Correction]]  # a resumed run computes them only if it needs them
 
@@ -59,6 +60,8 @@ class Greedy:
                     outlook.require_promise(trend)
                 if not self.enrich(aim, corrections):
                     return
+                if outlook and outlook.sparing and excess < _ONE_ROUND and not finder.searches:
+                    return  # the checks of all samples will show whether that was enough
             elif not finder.exact and (passed := passed + _BATCH) < len(finder.goals):
                 continue
             elif searched or not finder.searches:

@@ -11,10 +11,11 @@ from .._typing import Array
 from ..interfaces import Model, ReducedModel, Unpromising
 
 _NEGLIGIBLE = 0.5  # seconds that are not worth a change of route
+_COSTLY = 5.0  # seconds of a full solve
 _CONTRACTION = 4  # of the error, by one pass of corrections
 _OPTIMISM = 0.7  # errors fall faster once a basis has seen every random input
 _REDUCED_AT_ONCE, _CORRECTED_AT_ONCE = 512, 64
-_ROUNDS_AHEAD = 64  # the estimates that even a good basis still needs
+_ESTIMATES_AHEAD = 100  # the estimates that even a good basis still needs
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Outlook:
     evaluations: float
     tables: float
 
+    @property
+    def sparing(self) -> bool:
+        """Whether full solves are so costly that few checks must do."""
+        return self.costs.solve > _COSTLY
+
     def require_promise(self, trend: Sequence[tuple[int, float]]) -> None:
         """Give up on a basis, going by its sizes and its errors over the aim so far.
 
@@ -39,7 +45,7 @@ class Outlook:
         """
         costs, size = self.costs, min(_size_needed(trend), self.costs.unknowns)
         ahead = costs.reduced(size, self.evaluations, self.tables)
-        ahead += _ROUNDS_AHEAD * costs.correction
+        ahead += _ESTIMATES_AHEAD * costs.correction
         passes = 1 + np.log(max(trend[0][1], 1)) / np.log(_CONTRACTION)
         other = self.evaluations * min(costs.solve, passes * costs.correction)
         if size > self.most_vectors:

@@ -55,7 +55,7 @@ def validated(
     aim, run = tolerance, greedy.run
     for _ in range(_ATTEMPTS):
         with greedy.run.stage("basis"):
-            greedy.train(finder, xi, aim, generator, outlook())
+            greedy.train(finder, xi, aim, generator, prospects := outlook())
             model.prepare(finder.candidates, tolerance / aim)
         backed = Backed(model, full)
         extremes = finder.over(backed, xi, run, "reduced solves")
@@ -68,6 +68,7 @@ def validated(
         values, residuals, corrections = greedy.estimate(finder, xi, rows, goals, searched=True)
         estimated = relative(values, residuals, sizes)
         cases = _cases(extremes, finder, rows, goals, estimated, generator)
+        cases = cases[:2] if prospects and prospects.sparing else cases
         checks = _Checks(backed, full, finder, cases if estimated.max() <= tolerance else [])
         measured = checks.errors(extremes.values, sizes, greedy.steps.next("checks", xi))
         errors = np.vstack([estimated, measured]).max(axis=0)
@@ -153,7 +154,7 @@ def _forgone(model: Model, finder: ExtremeFinder, rows: Array, goals: Array) -> 
 def _remarks(extremes: Extremes, forgone: list[float]) -> str:
     note = ""
     if count := np.sum(extremes.error_indicator == np.inf):
-        note += f" {count} of the samples did not converge so, and were solved in full."
+        note += f" {count} of the samples were beyond it, and were solved in full."
     if forgone:
         note += (
             " Samples keep the nominal worst cases: in those that were checked, a search "

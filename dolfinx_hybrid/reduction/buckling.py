@@ -21,6 +21,7 @@ from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
 from ..solvers.linear_system import Equations
 from .batch import Batch
+from .contrast import Contrast
 from .corrections import Iteration, Nominal, Refined, in_step
 from .eigenvalue import SAFETY, RitzEquations, residuals
 from .engine import State, Wish
@@ -75,6 +76,7 @@ class BucklingEquations(RitzEquations):
         self.count = len(full.names)
         self.unknowns = forms.geometric.unknowns
         self.forms = {"K": forms.stiffness}
+        self.contrast = Contrast(forms.stiffness, [], full.inputs, self.unknowns.space.mesh)
         self.effort = Effort(45 + 45 * self.count, 5 + 1.5 * self.count, 8)
 
     def outputs_of(self, values: Array) -> Array:
@@ -88,10 +90,14 @@ class BucklingEquations(RitzEquations):
         away = self.snapshots()
         inputs.reset()
         full.solve()
-        factors, modes = full.modes(2.0, self.count + _MOST_SPARE)
+        falls = self.falls(inputs, self._xi)
+        wanted = max(2, np.quantile(falls, 0.99))
+        factors, modes = full.modes(wanted, self.count + _MOST_SPARE)
         gap = factors[-1] / factors[self.count - 1]
         if len(factors) == self.count + _MOST_SPARE and gap < _LEAST_GAP:
             raise Unpromising("too many load factors lie close together")
+        self.gap = gap if gap >= wanted or len(factors) == self.count + _MOST_SPARE else np.inf
+        self.require_gap(falls)
         self._safety = SAFETY / (1 - 1 / max(gap, _LEAST_GAP)) if gap > 1 else SAFETY
         self.watched = len(factors)
         snapshots = np.hstack([away, self.snapshots(), self._stacked(modes, 0)])
@@ -144,7 +150,9 @@ class BucklingEquations(RitzEquations):
         values, vectors = self.eigenpairs(whole, self.count)
         # An unusual prestress may bring a mode down that the basis does not know.
         squares = coordinates[:, : static.size] ** 2
-        return State(values, vectors, 1 - squares[:, 0] / (squares.sum(axis=1) + 1e-300))
+        return self.state(
+            batch, values, vectors, 1 - squares[:, 0] / (squares.sum(axis=1) + 1e-300)
+        )
 
     def _energy(self, sample: Batch, prestress: Array, mode: Array, factor: float) -> Output:
         """That of a sample's reduced mode. Its derivatives are those of ln λ."""
@@ -200,12 +208,13 @@ class BucklingEquations(RitzEquations):
         self, sample: Batch, static: Batch, u: Array, mended: Array
     ) -> Iteration[ErrorEstimate]:
         count, sample = self.count, self._loaded(sample, u)
-        (values,), (vectors,) = self.eigenpairs(sample, count)
+        values, vectors = self.eigenpairs(sample, count)
+        (values,), (vectors,) = self.state(sample, values, vectors).values, vectors
         larger = yield from self._probed(sample)
         (better,), (shapes,) = self.eigenpairs(larger, self.watched)
         if not np.isfinite(values + better[:count]).all():
             return ErrorEstimate(values[None], np.zeros((1, count)), [])
-        near = self._comm.bcast(self.near(better))
+        near = self._comm.bcast(self.near(sample, better[None])[0])
         forces = residuals(larger, larger.expand(shapes[:, near]), better[near])
         larger = self.enlarged(larger, (yield self.nominal, forces))
         (better,), (shapes,) = self.eigenpairs(larger, count)

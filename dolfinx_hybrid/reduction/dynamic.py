@@ -7,7 +7,7 @@ and the nominal factorisation turns those into the vectors that it lacks.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from ..solvers.basis import Basis
 from ..solvers.dense_eigen import all_pairs, krylov_pairs
 from ..solvers.linear import LinearSolver, negative_pivots
 from .batch import Batch, Pair
+from .contrast import Contrast
 from .corrections import Iteration, Nominal, Refined, in_step, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
 from .modes import DynamicForms, Modes, Motion, Slopes
@@ -81,6 +82,8 @@ class DynamicEquations(ReducedEquations):
         self._shortcut: _Shortcut | None = None
         self._norm = {"K": 1.0, "M": shift}
         self.forms = full.terms
+        mesh = self.unknowns.space.mesh
+        self._contrast = Contrast(full.terms["K"], full.terms["M"], full.inputs, mesh)
         self.local_strains = full.local_strains
         self.symmetric = tuple(full.operators)
 
@@ -229,7 +232,9 @@ class DynamicEquations(ReducedEquations):
 
     def solve(self, batch: Batch) -> State:
         serves = self._shortcut and self._shortcut.basis is batch.blocks[0]
-        return self._state(self._modes(batch, self._shortcut if serves else None))
+        state = self._state(self._modes(batch, self._shortcut if serves else None))
+        # A very soft or heavy part may have a resonance that the basis does not know.
+        return replace(state, novelty=np.maximum(self._contrast.of(batch.xi, batch.t).fall - 2, 0))
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]

@@ -17,7 +17,7 @@ from .._parallel import total
 from .._typing import Array
 from ..assembly.operators import Operator
 from ..forms.terms import Term
-from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible
+from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, Unpromising
 from ..parameters.inputs import Inputs
 from ..solvers import multigrid
 from ..solvers.basis import Basis
@@ -26,6 +26,7 @@ from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.linear import LinearSolver
 from ..solvers.options import Options
 from .batch import Batch, Pair
+from .contrast import Contrast
 from .corrections import Iteration, Nominal, Refined, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
 
@@ -33,6 +34,7 @@ from .engine import ReducedEquations, State, Wish, refined, shared_out
 SAFETY = 1.5
 _SMALL = 50  # up to this size, it is fastest to solve a pencil as a whole
 _GAP = 1.6  # modes beyond so many times the last of ours are condensed out
+_MARGIN = 1.15  # for our modes, which need not be typical
 _NEAR = 1.25  # an eigenvalue up to so many times the last of ours may come among them
 
 
@@ -41,6 +43,7 @@ class RitzEquations(ReducedEquations):
 
     Attributes:
         count, watched: The number of outputs, and that of the modes which might come among them.
+        gap: The last of those nominal eigenvalues, over the last of ours. Infinite if none is left.
         rigid: How many λ are zero.
         leading: If not zero, so many first vectors of the basis span the lowest nominal modes.
         accuracy: The relative error that a reduced solve may then add.
@@ -49,6 +52,8 @@ class RitzEquations(ReducedEquations):
     symmetric = ("K", "M")
     count: int
     watched: int
+    gap: float
+    contrast: Contrast
     shift = 0.0
     rigid = 0
     leading = 0
@@ -77,19 +82,42 @@ class RitzEquations(ReducedEquations):
         values[:, : self.rigid] = 0
         return values, found[:, 1:]
 
-    def near(self, values: Array) -> Array:
-        """A mask of the eigenvalues whose errors may matter."""
-        return (values > 0) & (values <= _NEAR * values[..., [self.count - 1]])
+    def falls(self, inputs: Inputs, xi: Array) -> Array:
+        """The `gap` that each of some first samples needs."""
+        return _MARGIN * self.contrast.of(xi[:256], inputs.scattered(1)).fall
+
+    def require_gap(self, falls: Array) -> None:
+        """Give up if most samples would be solved in full."""
+        if np.mean(falls > self.gap) > 0.4:
+            raise Unpromising("its scatter could bring too many modes down")
+
+    def state(
+        self, batch: Batch, values: Array, vectors: Array, novelty: Array | float = 0.0
+    ) -> State:
+        """With NaN for a sample in which a mode from beyond the watched ones might be lower."""
+        found = self.contrast.of(batch.xi, batch.t)
+        outputs = np.where(
+            _MARGIN * found.fall[:, None] > self.gap, np.nan, self.outputs_of(values)
+        )
+        return State(outputs, vectors, novelty + np.maximum(found.excess - _NEAR, 0))
+
+    def near(self, batch: Batch, values: Array) -> Array:
+        """A mask of each sample's eigenvalues whose errors may matter."""
+        limits = np.maximum(_NEAR, self.contrast.of(batch.xi, batch.t).excess)
+        return (values > 0) & (values <= limits[:, None] * values[:, [self.count - 1]])
 
     def davidson(self, sample: Batch, wish: Wish) -> Iteration[tuple[Batch, State, float]]:
         """Correct each mode until it stands still, or is out of reach. Also give the error."""
         count = self.count
         (values,), (vectors,) = self.eigenpairs(sample, self.watched)
+        if np.isnan(self.state(sample, values[None, :count], vectors[None]).values).any():
+            return sample, State(np.zeros((1, count)), vectors[None]), np.inf
+        overstated = 1 - self.contrast.of(sample.xi, sample.t).excess[0] ** -0.5
         first, changes = values, np.zeros(len(values))
         errors = np.where(values > 0, np.inf, 0)
         for left in reversed(range(wish.passes + 1)):
             fall = np.max(1 - values / np.maximum(first, 1e-300), initial=0, where=first > 0)
-            reach = np.where(np.isinf(errors), 2 * fall, 6 * errors)
+            reach = np.where(np.isinf(errors), max(2 * fall, overstated), 6 * errors)
             near = (values * (1 - reach) <= values[count - 1]) | (np.arange(len(values)) < count)
             active = sample.inputs.comm.bcast(near & (errors > wish.accuracy / 2) & (values > 0))
             if not (active.any() and left):
@@ -139,13 +167,20 @@ class EigenvalueEquations(RitzEquations):
     """Rayleigh-Ritz frequencies."""
 
     def __init__(
-        self, full: Eigenproblem, stiffness: Sequence[Term], mass: Sequence[Term], tolerance: float
+        self,
+        full: Eigenproblem,
+        stiffness: Sequence[Term],
+        mass: Sequence[Term],
+        xi: Array,
+        tolerance: float,
     ):
         self.accuracy = tolerance / 4
         self._full = full
         self.count = full.modes
         self.unknowns = full.stiffness.unknowns
         self.forms = {"K": stiffness, "M": mass}
+        self.contrast = Contrast(stiffness, mass, full.inputs, self.unknowns.space.mesh)
+        self._falls = self.falls(full.inputs, xi)
         least = 8 if full.options.defaults else 24
         self.affordable = int(np.clip(1e6 / self.unknowns.count, least, 256))
         self.residuals = 2 if self.unknowns.large else 8
@@ -177,8 +212,13 @@ class EigenvalueEquations(RitzEquations):
         full.inputs.reset()
         for spare in (2 if full.options.defaults else 6, count + 14, 2 * count + 40):
             nominal = full.eigenpairs(spare).first(count + spare)
-            if nominal.values[-1] > 2 * nominal.values[count - 1]:
+            last, ours = nominal.values[[-1, count - 1]]
+            self.gap = last / ours if ours and len(nominal.values) == count + spare else np.inf
+            if last > max(2, np.quantile(self._falls, 0.99)) * ours or (
+                self.gap == np.inf and last
+            ):
                 break
+        self.require_gap(self._falls)
         return nominal
 
     def snapshots(self) -> Array:
@@ -199,10 +239,10 @@ class EigenvalueEquations(RitzEquations):
 
     def solve(self, batch: Batch) -> State:
         values, vectors = self.eigenpairs(batch, self.count)
-        return State(frequencies(values), vectors)
+        return self.state(batch, values, vectors)
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
-        omega = 2 * np.pi * state.values[:, [output]]
+        omega = 2 * np.pi * np.nan_to_num(state.values[:, [output]])
         x = state.coefficients[..., output]
         factor = (omega**2 + self.shift) / np.where(omega > 0, 4 * np.pi * omega, np.inf)
         return batch.gradient([Pair("K", factor, x, x), Pair("M", -factor * omega**2, x, x)])
@@ -210,7 +250,8 @@ class EigenvalueEquations(RitzEquations):
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
         count = self.count
         values, vectors = self.eigenpairs(batch, self.watched)
-        near, errors = self.near(values), np.zeros(values.shape)
+        found = self.state(batch, values, vectors).values
+        near, errors = self.near(batch, values) & np.isfinite(found), np.zeros(values.shape)
         corrections = []
         if near.any():
             shapes = batch.expand(vectors.mT[near].T)
@@ -224,7 +265,6 @@ class EigenvalueEquations(RitzEquations):
             # A mode above those asked for matters only if its error could bring it among them.
             matters = (values * (1 - 6 * errors) <= values[:, [count - 1]])[near]
             corrections.append(Correction(mended[:, matters], errors[near][matters]))
-        found = frequencies(values)
         least = np.sort(found * (1 - SAFETY * errors), axis=1)
         return ErrorEstimate(found[:, :count], (found - least)[:, :count], corrections)
 

@@ -27,7 +27,6 @@ from .engine import ReducedEquations, State, Wish
 from .linear_system import LinearModel, LinearSystem
 from .readout import Readout
 
-SAFETY = 1.5  # the nominal stiffness is not the sample's
 GRADIENT_ACCURACY = 3e-3
 _MANY_CELLS = 500  # an output that looks at more is worth separating
 _TRIED = 32  # samples that show where peaks may lie
@@ -173,6 +172,7 @@ class LinearEquations(ReducedEquations):
 
     def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
         system, free = self._system, self.unknowns.free
+        system.require_no_resonance(batch)
         state = self.solve(batch)
         u = batch.expand(state.coefficients[..., 0].T)
         forces = system.residuals(batch, u)
@@ -189,15 +189,17 @@ class LinearEquations(ReducedEquations):
             shares = np.abs(errors[these, k]) / self._scale(state.values)[these, k]
             # Its work on the residual is the error of the tables, which no basis mends.
             errors[these, k] += total(self._comm, np.sum(z * forces[:, these], axis=0))
-            if (poor := shares > self._tolerance / 6).any():
+            if (poor := shares > self._tolerance / (4 * system.safety)).any():
                 dual = system.transposed.solve(residuals[:, poor])
                 # An error is the product of the two, so both count for it.
                 both = mended[:, these[poor]], dual
                 corrections += [Correction(x[free], shares[poor]) for x in both]
-        return ErrorEstimate(state.values, SAFETY * np.abs(errors) * wanted, corrections)
+        return ErrorEstimate(state.values, system.safety * np.abs(errors) * wanted, corrections)
 
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
         outputs, primal = self._readout.outputs, self._system.iteration(sample)
+        if self._system.resonant:
+            return Refined(np.zeros(len(outputs)), np.inf, {})
         if len(outputs) <= _PAIRED and all(output.linear for output in outputs):
             found = yield from self._paired(sample, primal, wish)
         else:

@@ -12,7 +12,7 @@ from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting
 from ..assembly.dofs import Unknowns
 from ..assembly.operators import diagonal
-from ..interfaces import Gradient, combined
+from ..interfaces import Gradient, Unpromising, combined
 from ..outputs.functionals import Output
 from ..parameters.inputs import Inputs
 from ..solvers.basis import Basis
@@ -22,6 +22,8 @@ from .batch import Batch, Pair
 from .corrections import Anderson, ConjugateGradients, Nominal, Solving
 from .engine import shared_out
 from .saddle_point import SaddlePoint
+
+_SAFETY, _SAFETY_WITHOUT_ENERGY = 1.5, 5.0  # the nominal matrix is not the sample's
 
 
 class LinearModel(Protocol):
@@ -51,6 +53,8 @@ class LinearSystem:
     Attributes:
         nominal, transposed: The solvers of that.
         lifting: The Dirichlet shapes.
+        safety: The factor on an error that the nominal solver estimates.
+        resonant: Whether the samples have been found to pass a resonance.
     """
 
     def __init__(self, full: LinearModel, solver: LinearSolver | None = None):
@@ -60,6 +64,7 @@ class LinearSystem:
         self.lifting = full.prescribed.shapes()
         solver = solver or full.equations.frozen().roughly()
         self._saddle = None
+        self.resonant = False
         self._positive = self._is_energy(solver)
         if self._positive:
             norm = solver.matrix
@@ -68,6 +73,7 @@ class LinearSystem:
             norm = saddle.norm(self.symmetric)
         else:
             norm = _diagonal_norm(solver.matrix, full.u.x.array.real[full.unknowns.free])
+        self.safety = _SAFETY if self._positive or self._saddle else _SAFETY_WITHOUT_ENERGY
         self.nominal = Nominal(full.unknowns, solver, norm)
         self.transposed = self.nominal if self.symmetric else replace(self.nominal, transpose=True)
 
@@ -116,6 +122,16 @@ class LinearSystem:
 
     def _by_supports(self, batch: Batch, reactions: Array) -> Gradient:
         return self._full.prescribed.gradient(reactions, batch.inputs.with_intervals)
+
+    def require_no_resonance(self, batch: Batch) -> None:
+        """Among resonances, one that the basis lacks leaves next to no residual."""
+        if not self.symmetric or self._saddle:
+            return
+        small = batch.projected["K"][:, : batch.size, : batch.size]
+        counts = self._comm.bcast(np.sum(np.linalg.eigvalsh(small) < 0, axis=1))
+        if counts.min() < counts.max():
+            self.resonant = True
+            raise Unpromising("its samples lie on both sides of a resonance")
 
     def residuals(self, batch: Batch, u: Array) -> Array:
         """This rank's part of those of a local column for each sample."""

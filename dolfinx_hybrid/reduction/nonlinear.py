@@ -21,7 +21,7 @@ from ..solvers.basis import Basis
 from .batch import Batch
 from .corrections import Anderson, Iteration, Refined
 from .engine import ReducedEquations, State, Wish
-from .linear import SAFETY, settled
+from .linear import settled
 from .linear_system import LinearSystem
 from .residual import NonlinearModel, Residual, TidyReadout, borrowed
 from .roots import broyden, newton, within
@@ -47,7 +47,7 @@ class NonlinearEquations(ReducedEquations):
         xi: A typical sample.
     """
 
-    effort = Effort(solve=120, correction=2, dense=3)
+    effort = Effort(solve=120, correction=2, dense=3, calls=30)
 
     def __init__(self, full: NonlinearModel, xi: Array, tolerance: float):
         self._full = full
@@ -263,7 +263,7 @@ class NonlinearEquations(ReducedEquations):
         errors[own], corrections = self._errors(
             part, state.coefficients[own, :, 0], state.values[own], wanted[own]
         )
-        return ErrorEstimate(state.values, SAFETY * errors * wanted, corrections)
+        return ErrorEstimate(state.values, self._system.safety * errors * wanted, corrections)
 
     def _mending(self, batch: Batch, u: Array) -> tuple[Array, Array]:
         """Rows of the residuals, and of what the nominal solver would add. NaN counts as zero."""

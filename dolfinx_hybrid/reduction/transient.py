@@ -122,7 +122,8 @@ class TransientEquations(DynamicEquations):
         self._curved = curved
         steps = len(schedule.times)
         reading = 1.5 * steps * curved.unknowns_read / self.unknowns.count if curved else 0
-        self.effort = Effort(28 + 4 * steps + reading, 20 + reading, 25)
+        calls = steps * len(curved.numbers) if curved else 0
+        self.effort = Effort(28 + 4 * steps + reading, 20 + reading, 25, calls)
 
     def start(self) -> Array:
         snapshots, curved = super().start(), self._curved

@@ -199,7 +199,7 @@ class LinearSolver:
                 if self.ksp.getType() == "cg"
                 else PETSc.KSP.NormType.DEFAULT
             )
-            self.ksp.setTolerances(rtol=0.05 if self.ksp.getType() == "cg" else 1e-3)
+            self.ksp.setTolerances(rtol=0.12 if self.ksp.getType() == "cg" else 1e-3)
         return self
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
