@@ -45,7 +45,8 @@ class Outlook:
         """
         costs, size = self.costs, min(_size_needed(trend), self.costs.unknowns)
         ahead = costs.reduced(size, self.evaluations, self.tables)
-        ahead += _ESTIMATES_AHEAD * costs.correction
+        ahead += costs.reduced(size, _ESTIMATES_AHEAD, np.inf)
+        ahead += (_ESTIMATES_AHEAD + 2 * (size - trend[-1][0])) * costs.correction
         passes = 1 + np.log(max(trend[0][1], 1)) / np.log(_CONTRACTION)
         other = self.evaluations * min(costs.solve, passes * costs.correction)
         if size > self.most_vectors:

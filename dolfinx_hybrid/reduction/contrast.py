@@ -17,7 +17,9 @@ from .._typing import Array
 from ..forms.terms import Term
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
+from .batch import Batch
 
+_USUAL_FALL = 3
 _REGIONS, _CELLS = 3000, 300  # all distinct θ are watched if they are few, and else some cells
 
 
@@ -75,3 +77,7 @@ class Contrast:
         lightest, mass, heaviest = self._ratios(1, xi, t)
         spread = stiffest / least * heaviest / lightest
         return Contrasts(stiffness / least * heaviest / mass, (spread + 1) ** 2 / (4 * spread))
+
+    def novelty(self, batch: Batch) -> Array:
+        """Above zero for a sample with a part so soft or heavy that a basis may not know it."""
+        return np.maximum(self.of(batch.xi, batch.t).fall - _USUAL_FALL, 0)

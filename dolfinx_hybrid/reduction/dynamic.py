@@ -233,8 +233,7 @@ class DynamicEquations(ReducedEquations):
     def solve(self, batch: Batch) -> State:
         serves = self._shortcut and self._shortcut.basis is batch.blocks[0]
         state = self._state(self._modes(batch, self._shortcut if serves else None))
-        # A very soft or heavy part may have a resonance that the basis does not know.
-        return replace(state, novelty=np.maximum(self._contrast.of(batch.xi, batch.t).fall - 2, 0))
+        return replace(state, novelty=self._contrast.novelty(batch))
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]

@@ -22,6 +22,7 @@ from ..interfaces import Correction, ErrorEstimate, Gradient, NotReducible, comb
 from ..outputs.functionals import Output, SpatialMaximum
 from ..solvers.basis import Basis
 from .batch import Batch, Pair
+from .contrast import Contrast
 from .corrections import Convergence, Iteration, Refined, Solving
 from .engine import ReducedEquations, State, Wish
 from .linear_system import LinearModel, LinearSystem
@@ -74,6 +75,7 @@ class LinearEquations(ReducedEquations):
         self._readout = Readout(outputs, full.u, wide)
         self.unknowns = full.unknowns
         self.forms = {"K": stiffness, "f": loads} | {self._wide[k]: x for k, x in wide.items()}
+        self._contrast = Contrast(stiffness, [], full.inputs, self.unknowns.space.mesh)
         self.observed = self._readout.observed
         self.affordable = int(np.clip(2e6 / self.unknowns.count, 24, 96))
         self.local_strains = any(x.is_local_strain for x in outputs)
@@ -159,7 +161,7 @@ class LinearEquations(ReducedEquations):
             values = self._readout.values(batch, u @ batch.observed.T)
         for k, name in self._wide.items():
             values[:, k] += np.sum(batch.projected[name] * u, axis=1)
-        return State(_finite(values), u[..., None])
+        return State(_finite(values), u[..., None], self._contrast.novelty(batch))
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         u = state.coefficients[..., 0]
