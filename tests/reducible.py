@@ -87,7 +87,9 @@ def flow(kind, intervals=False, comm=WORLD):
     (u, p), (v, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
     given = fem.Function(V := W.sub(0).collapse()[0])
     given.interpolate(lambda x: [x[1] * (1 - x[1]), 0 * x[0]])
-    held = fem.locate_dofs_geometrical((W.sub(0), V), lambda x: at_root(x) | (x[1] % 1 == 0))
+    held = fem.locate_dofs_geometrical(
+        (W.sub(0), V), lambda x: at_root(x) | np.isclose(abs(x[1] - 0.5), 0.5)
+    )
     a = (field * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
     L = fem.Constant(mesh, 0.0) * q * ufl.dx
     outputs = {"pressure": dh.at(w[2], (0, 0.5)), "speed": dh.at(w[0], (2.1, 0.3))}

@@ -1,5 +1,6 @@
 """Reduced solves, corrections and the choice among them, against full solves."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import scipy.linalg
@@ -210,3 +211,45 @@ def test_buckling_with_two_unknowns():
     found = dh.sample(problem, 12, rule="random")
     springs = 1 + stats.norm.cdf(np.random.default_rng(0).standard_normal(12))
     assert_allclose(found["load_factor1"].lower, springs / 2)
+
+
+@pytest.mark.parametrize("resistance", [1e-9, 1.0, 1e15])
+def test_a_skew_coupling_is_seen_in_any_units(resistance):
+    """Darcy's law in a bar, with the pressures 0 and 1 at its ends."""
+    mesh, element = line(6), basix.ufl.element
+    parts = [element("P", "interval", 1), element("DG", "interval", 0)]
+    W = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
+    a = (fem.Constant(mesh, resistance) * u * v - p * v.dx(0) + q * u.dx(0)) * ufl.dx
+    L = -ufl.SpatialCoordinate(mesh)[0] * v * ufl.ds
+    found = dh.StaticProblem(a, L, w, [], {"u": w[0] * ufl.dx, "p": dh.at(w[1], 0.25)}).solve()
+    assert_allclose([found["u"], found["p"]], [-1 / resistance, 0.25])
+
+
+def two_cells(kind):
+    V, u, v = arguments(mesh := line(2), 3)
+    w, x = fem.Function(V), ufl.SpatialCoordinate(mesh)[0]
+    E = dh.RandomField(mesh, 1, 0.1, dh.Exponential(1.0), "lognormal", 2)
+    K, M = E * u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx
+    load = dh.IntervalVariable(mesh, 1, 2) * x * v * ufl.dx
+    tip, peak = dh.at(w, 1.0), dh.maximum(E * w.dx(0))
+    if kind == "transient":
+        time = fem.Constant(mesh, 0.0)
+        span = {"duration": 0.2, "step": 0.02, "time": time, "velocity": x}
+        outputs = {"peak": dh.at_time(peak, 0.2)}
+        load = ufl.cos(time * x) * load.integrals()[0].integrand() * ufl.dx
+        return dh.TransientProblem(K, M, w, hold(V), load=load, outputs=outputs, **span)
+    if kind == "noise":
+        noise = dh.spectra.white_noise(1.0, 3.0)
+        return dh.RandomVibrationProblem(K, M, w, hold(V), (1, 0), [load], noise, None, {"y": tip})
+    static = dh.StaticProblem(K, load, w, hold(V), {"tip": tip, "peak": peak})
+    return static if kind == "static" else dh.BucklingProblem(static, -w * u * v * ufl.dx)
+
+
+@pytest.mark.parametrize("kind", ["static", "noise", "transient", "buckling"])
+def test_a_rank_may_own_no_cell(kind, monkeypatch):
+    problem = two_cells(kind)
+    exact = ends(dh.sample(problem, 3, method="full"))
+    assert_allclose(ends(dh.sample(problem, 3, method="reduced")), exact, rtol=1e-4)
+    give_up_bases(monkeypatch)
+    assert_allclose(ends(dh.sample(problem, 3, method="reduced")), exact, rtol=1e-4)

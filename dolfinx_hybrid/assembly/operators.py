@@ -262,6 +262,9 @@ class Operator:
         probes = self.unknowns.free_probes
         least, most = box_around(self.unknowns.comm, size)
         alike = most < _ALIKE * least
+        if not np.all(least > 0):  # a multiplier has no diagonal, and is weighed by its coupling
+            coupling = np.linalg.norm(multiply(self.matrix, probes * weights[:, None]), axis=1)
+            np.divide(1, coupling, out=weights, where=(size == 0) & (coupling > 0))
         # Once with every unknown counting alike, whatever its unit, and once as it is.
         for x in (probes * weights[:, None], probes)[: 1 if alike else 2]:
             terms = x[:, ::-1] * multiply(self.matrix, x)

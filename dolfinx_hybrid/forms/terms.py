@@ -122,7 +122,7 @@ class Term:
         return (matrix.T if transpose else matrix) @ vectors
 
     def _times(self, transpose: bool, weights: Array, vectors: Array) -> Array:
-        vectors = vectors.reshape(self.size, -1)
+        vectors = np.column_stack([vectors])
         result = np.empty(vectors.shape)
         tensors = self.tensors.mT if transpose else self.tensors
         for columns in chunks(vectors.shape[1], 1, 8):

@@ -63,7 +63,7 @@ class GeometricStiffness:
         matrix, free = self._operator.assemble().copy(), self._unknowns.free
 
         def product(vectors: Array) -> Array:
-            vectors = vectors.reshape(self._unknowns.size, -1)
+            vectors = np.column_stack([vectors])
             found = np.zeros(vectors.shape)
             found[free] = multiply(matrix, vectors[free])
             return found
