@@ -140,6 +140,11 @@ def hybrid(comm, cells=16, mean=1.0, kind="modal"):
     mesh = line(cells, comm)
     E = dh.RandomField(mesh, mean, 0.2, dh.Exponential(1.0), "lognormal", 4)
     rho = dh.IntervalField(mesh, 1, 1.2)
+    if kind == "transient":  # with no interval
+        V, u, v = arguments(mesh)
+        forms, w = (E * u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx), fem.Function(V)
+        span = {"duration": 1.0, "step": 0.1, "outputs": {"tip": dh.at_time(dh.at(w, 1.0), 1.0)}}
+        return dh.TransientProblem(*forms, w, hold(V), load=v * ufl.dx, **span)
     return bar(mesh, E, rho, modes=2) if kind == "modal" else rod(mesh, E * rho, 1.0)
 
 

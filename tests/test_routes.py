@@ -253,3 +253,17 @@ def test_a_rank_may_own_no_cell(kind, monkeypatch):
     assert_allclose(ends(dh.sample(problem, 3, method="reduced")), exact, rtol=1e-4)
     give_up_bases(monkeypatch)
     assert_allclose(ends(dh.sample(problem, 3, method="reduced")), exact, rtol=1e-4)
+
+
+def test_a_weak_column_of_a_connected_frame():
+    nodes = [(i, y) for i in range(6) for y in (0, 3 - 0.3 * i)]
+    members = [(2 * i, 2 * i + 1) for i in range(6)] + [(2 * i + 1, 2 * i + 3) for i in range(5)]
+    mesh, tags = dh.structures.line_mesh(WORLD, nodes, members, divisions=4)
+    frame = dh.structures.PlaneFrame(mesh)
+    laws = {k: stats.lognorm(1.5 if k == 5 else 0.05, scale=2e11) for k in range(len(members))}
+    E, w = dh.RandomField.by_tag(mesh, tags, laws), fem.Function(frame.space)
+    forms = frame.stiffness(E, 5e-3, 8e-6), frame.loads(nodes[1::2], [(0, -1e3)] * 6)
+    static = dh.StaticProblem(*forms, w, frame.pin(nodes[::2]))
+    problem = dh.BucklingProblem(static, frame.geometric_stiffness(frame.axial_force(w, E, 5e-3)))
+    found = dh.sample(problem, 64, method="reduced")
+    assert_allclose(ends(found), ends(dh.sample(problem, 64, method="full")), rtol=1e-4)

@@ -69,3 +69,17 @@ def test_a_checkpoint_of_version_3_knows_its_model(tmp_path):
     resumed = dh.sample(problem, 4, checkpoint=path)
     assert resumed.solves == 0
     assert_allclose(ends(resumed), ends(dh.sample(problem, 4)))
+
+
+@pytest.mark.parametrize(("version", "method"), [(3, "full"), (4, "reduced")])
+def test_the_checkpoint_of_a_transient_keeps_its_route(version, method, tmp_path):
+    shutil.copytree(FILES, tmp_path, dirs_exist_ok=True)
+    problem, path = (
+        hybrid(WORLD, kind="transient"),
+        tmp_path / f"checkpoint_transient_{version}.bin",
+    )
+    before = path.read_bytes()
+    resumed = dh.sample(problem, 12, checkpoint=path)
+    assert (resumed.method, resumed.solves) == (method, 0)
+    assert resumed["tip"].lower[5].tobytes() in before
+    assert_allclose(ends(resumed), ends(dh.sample(problem, 12, method="full")), rtol=1e-4)

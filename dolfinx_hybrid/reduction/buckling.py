@@ -91,15 +91,15 @@ class BucklingEquations(RitzEquations):
         inputs.reset()
         full.solve()
         falls = self.falls(inputs, self._xi)
-        wanted = max(2, np.quantile(falls, 0.99))
+        wanted = self.gap_wanted(falls)
         factors, modes = full.modes(wanted, self.count + _MOST_SPARE)
         gap = factors[-1] / factors[self.count - 1]
         if len(factors) == self.count + _MOST_SPARE and gap < _LEAST_GAP:
             raise Unpromising("too many load factors lie close together")
         self.gap = gap if gap >= wanted or len(factors) == self.count + _MOST_SPARE else np.inf
-        self.require_gap(falls)
         self._safety = SAFETY / (1 - 1 / max(gap, _LEAST_GAP)) if gap > 1 else SAFETY
         self.watched = len(factors)
+        self.require_gap(falls)
         snapshots = np.hstack([away, self.snapshots(), self._stacked(modes, 0)])
         solver = self._forms.equations.frozen().roughly()
         self.nominal = Nominal(self.unknowns, solver, solver.matrix)

@@ -28,10 +28,12 @@ class Contrasts:
     """One number for each sample.
 
     Attributes:
+        least: The least share of its nominal value that an eigenvalue may have.
         fall: By what factor a mode may fall beside a typical one.
         excess: By what factor a nominal shape may overstate an eigenvalue (Kantorovich's bound).
     """
 
+    least: Array
     fall: Array
     excess: Array
 
@@ -64,19 +66,21 @@ class Contrast:
             ratios = np.fmax(term.theta(self._inputs, xi, t, rows) / nominal, 1e-9)
             ends[0] = np.maximum(ends[0], -ratios.min(axis=1, initial=np.inf))
             ends[1] = np.maximum(ends[1], ratios.max(axis=1, initial=-np.inf))
-            sums[0] += ratios.sum(axis=1)
+            sums[0] += np.log(ratios).sum(axis=1)
             sums[1] += len(rows)
         ends, sums = total(self._inputs.comm, ends, MPI.MAX), total(self._inputs.comm, sums)
         if not sums[1].all():
             return (np.ones(len(xi)),) * 3
-        return -ends[0], sums[0] / sums[1], ends[1]
+        return -ends[0], np.exp(sums[0] / sums[1]), ends[1]
 
     def of(self, xi: Array, t: Array) -> Contrasts:
         """Those of some samples."""
         least, stiffness, stiffest = self._ratios(0, xi, t)
         lightest, mass, heaviest = self._ratios(1, xi, t)
         spread = stiffest / least * heaviest / lightest
-        return Contrasts(stiffness / least * heaviest / mass, (spread + 1) ** 2 / (4 * spread))
+        return Contrasts(
+            least / heaviest, stiffness / least * heaviest / mass, (spread + 1) ** 2 / (4 * spread)
+        )
 
     def novelty(self, batch: Batch) -> Array:
         """Above zero for a sample with a part so soft or heavy that a basis may not know it."""

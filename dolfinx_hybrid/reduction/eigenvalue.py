@@ -26,7 +26,7 @@ from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.linear import LinearSolver
 from ..solvers.options import Options
 from .batch import Batch, Pair
-from .contrast import Contrast
+from .contrast import Contrast, Contrasts
 from .corrections import Iteration, Nominal, Refined, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
 
@@ -34,6 +34,7 @@ from .engine import ReducedEquations, State, Wish, refined, shared_out
 SAFETY = 1.5
 _SMALL = 50  # up to this size, it is fastest to solve a pencil as a whole
 _GAP = 1.6  # modes beyond so many times the last of ours are condensed out
+_MOST_FALL = 7.0  # a part that is softer still has modes unlike any nominal ones
 _MARGIN = 1.15  # for our modes, which need not be typical
 _NEAR = 1.25  # an eigenvalue up to so many times the last of ours may come among them
 
@@ -86,9 +87,21 @@ class RitzEquations(ReducedEquations):
         """The `gap` that each of some first samples needs."""
         return _MARGIN * self.contrast.of(xi[:256], inputs.scattered(1)).fall
 
+    def fall(self, contrasts: Contrasts, values: Array) -> Array:
+        """The same, once their eigenvalues are known."""
+        return _MARGIN * contrasts.fall
+
+    def gap_wanted(self, falls: Array) -> float:
+        """One that serves nearly all of those."""
+        return float(np.clip(np.quantile(falls, 0.99), 2, _MOST_FALL))
+
+    @property
+    def _safe_fall(self) -> float:
+        return self.gap if self.watched >= self.unknowns.count - 1 else min(self.gap, _MOST_FALL)
+
     def require_gap(self, falls: Array) -> None:
         """Give up if most samples would be solved in full."""
-        if np.mean(falls > self.gap) > 0.4:
+        if np.mean(falls > self._safe_fall) > 0.4:
             raise Unpromising("its scatter could bring too many modes down")
 
     def state(
@@ -97,7 +110,7 @@ class RitzEquations(ReducedEquations):
         """With NaN for a sample in which a mode from beyond the watched ones might be lower."""
         found = self.contrast.of(batch.xi, batch.t)
         outputs = np.where(
-            _MARGIN * found.fall[:, None] > self.gap, np.nan, self.outputs_of(values)
+            self.fall(found, values)[:, None] > self._safe_fall, np.nan, self.outputs_of(values)
         )
         return State(outputs, vectors, novelty + np.maximum(found.excess - _NEAR, 0))
 
@@ -112,7 +125,7 @@ class RitzEquations(ReducedEquations):
         (values,), (vectors,) = self.eigenpairs(sample, self.watched)
         if np.isnan(self.state(sample, values[None, :count], vectors[None]).values).any():
             return sample, State(np.zeros((1, count)), vectors[None]), np.inf
-        overstated = 1 - self.contrast.of(sample.xi, sample.t).excess[0] ** -0.5
+        overstated = 1 - self.contrast.of(sample.xi, sample.t).excess[0] ** -1
         first, changes = values, np.zeros(len(values))
         errors = np.where(values > 0, np.inf, 0)
         for left in reversed(range(wish.passes + 1)):
@@ -194,6 +207,8 @@ class EigenvalueEquations(RitzEquations):
             raise NotReducible("the stiffness is indefinite, as in a mixed formulation")
         self.rigid = int(np.sum(nominal.values == 0))
         self.watched = len(nominal.values)
+        self._highest = nominal.values[self.count - 1]
+        self.require_gap(self._falls)
         self.leading = int(np.sum(nominal.values <= _GAP * nominal.values[self.count - 1]))
         elastic = nominal.values[nominal.values > 0]
         self.shift = elastic[0] / 10 if self.rigid and len(elastic) else -full.eigensolver.shift
@@ -214,15 +229,15 @@ class EigenvalueEquations(RitzEquations):
             nominal = full.eigenpairs(spare).first(count + spare)
             last, ours = nominal.values[[-1, count - 1]]
             self.gap = last / ours if ours and len(nominal.values) == count + spare else np.inf
-            if last > max(2, np.quantile(self._falls, 0.99)) * ours or (
-                self.gap == np.inf and last
-            ):
+            if last > self.gap_wanted(self._falls) * ours or (self.gap == np.inf and last):
                 break
-        self.require_gap(self._falls)
         return nominal
 
     def snapshots(self) -> Array:
         return self._full.last.first(self.count).vectors
+
+    def fall(self, contrasts: Contrasts, values: Array) -> Array:
+        return values[:, self.count - 1] / (self._highest or np.inf) / contrasts.least
 
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         parts = [candidates] if basis.size else np.hsplit(candidates, [self.leading])

@@ -114,7 +114,9 @@ class Projection:
     def contract(self, term: Term, weights: Callable[[slice], Array], count: int) -> Array:
         """Σ_cells weight · (projected share) for `count` rows of `weights(cells)`, packed."""
         result = np.zeros((count, len(self._packed)))
-        if term.tensors.ndim == 3 and count <= (2 if term.large else _FEW):
+        if term.tensors.ndim == 3 and count <= (2 if term.large else _FEW) * (
+            term in self._factors
+        ):
             for row, own in zip(result, weights(slice(None)), strict=True):
                 row[:] = (self._basis.T @ (term.matrix(own) @ self._basis)).ravel()[self._packed]
             return total(self._inputs.comm, result)
