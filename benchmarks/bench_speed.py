@@ -33,6 +33,8 @@ TARGETS = {
     models.rough_frequencies: (None, 10),
     models.seepage: (None, 3),
 }
+# Every sample of this row is searched by full solves, so its gain is the same for any number.
+FEWER = {models.stress: 8}
 ROWS = {row.__name__: row for row in TARGETS}
 # The cells over the depth, and the samples.
 PARTS = {"small": (38, 2000), "large": (76, 10_000), "never_slower": (38, 200)}
@@ -72,7 +74,8 @@ def table(part, rows, options):
     for row in rows:
         small, large = TARGETS[row]
         target = {"small": small, "large": large, "never_slower": 0.85}[part]
-        measure(row, options.mesh or mesh, samples, target, options.method)
+        own = samples if options.samples else min(samples, FEWER.get(row, samples))
+        measure(row, options.mesh or mesh, own, target, options.method)
 
 
 def main():

@@ -267,3 +267,25 @@ def test_a_weak_column_of_a_connected_frame():
     problem = dh.BucklingProblem(static, frame.geometric_stiffness(frame.axial_force(w, E, 5e-3)))
     found = dh.sample(problem, 64, method="reduced")
     assert_allclose(ends(found), ends(dh.sample(problem, 64, method="full")), rtol=1e-4)
+
+
+def test_a_spring_that_spans_decades_keeps_the_reduced_model():
+    V, u, v = arguments(mesh := line(60))
+    E = dh.RandomField(mesh, 1, 0.1, dh.Exponential(1.0), "lognormal", 4)
+    K = E * u.dx(0) * v.dx(0) * ufl.dx + dh.IntervalVariable(mesh, 0.1, 1000) * u * v * ufl.ds
+    problem = dh.ModalProblem(K, u * v * ufl.dx, hold(V), modes=2)
+    found = dh.sample(problem, 32)
+    assert found.solves < 10
+    assert_allclose(ends(found), ends(dh.sample(problem, 32, method="full")), rtol=1e-4)
+
+
+def test_a_weak_member_resonates():
+    V, u, v = arguments(mesh := line(120))
+    laws = {k: stats.lognorm(2.0 if k == 7 else 0.05) for k in range(12)}
+    E = dh.RandomField.by_tag(mesh, tags_by(mesh, lambda x: 12 * x[0] // 1), laws)
+    w = fem.Function(V)
+    given = {"load": v * ufl.ds, "frequencies": [0.4, 1.1], "outputs": {"y": dh.at(w, 1.0)}}
+    forms = E * u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx
+    problem = dh.HarmonicProblem(*forms, w, hold(V), damping=(0.05, 0), **given)
+    found, exact = (ends(dh.sample(problem, 64, method=x)) for x in ("reduced", "full"))
+    assert_allclose(found, exact, rtol=1e-4, atol=1e-5 * exact.mean())

@@ -12,7 +12,6 @@ from ..interfaces import Approximation, Caution, Problem
 from ..propagation.blocks import Blocks
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder, Extremes
-from ..propagation.validation import Checked
 from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
 from ..runtime.ensemble import Ensemble
@@ -64,7 +63,7 @@ def sample(
         blocks = Blocks(evaluator, samples, seed, rule)
         result = partial(_result, evaluator, samples, seed, rule)
         try:
-            checked = blocks.checked()
+            extremes, errors, note = blocks.checked()
         except Exception as error:
             if isinstance(table := vars(error).get("finished"), np.ndarray):
                 run.unsolved.cause = f"{error} The run stopped there."
@@ -73,18 +72,18 @@ def sample(
 
         def worst_case(goal: Goal, index: int) -> tuple[Array, Array]:
             row = index % blocks.count
-            return blocks.worst_case(goal, row, row not in checked.extremes.unsolved)
+            return blocks.worst_case(goal, row, row not in extremes.unsolved)
 
-        notes = [checked.note, _unscattered(problem, checked.values), *problem.describe()]
+        notes = [note, _unscattered(problem, extremes.values), *problem.describe()]
         if isinstance(problem, Approximation):
             try:
-                run.heed([_solved_again(problem, checked.extremes, worst_case)])
+                run.heed([_solved_again(problem, extremes, worst_case)])
             except (ValueError, RuntimeError) as error:
                 if not run.unsolved.widens:
                     raise
                 run.heed([Caution(f"The model fails at a sample that its surrogate gave: {error}")])
-    notes.insert(0, _meaning(run, blocks.finders[-1], checked))
-    return result(checked.extremes, checked.errors, notes, WorstCases(problem, worst_case))
+    notes.insert(0, _meaning(run, blocks.finders[-1], extremes))
+    return result(extremes, errors, notes, WorstCases(problem, worst_case))
 
 
 def _result(
@@ -113,12 +112,12 @@ def _result(
     )
 
 
-def _meaning(run: Run, finder: ExtremeFinder, checked: Checked) -> str | None:
+def _meaning(run: Run, finder: ExtremeFinder, extremes: Extremes) -> str | None:
     if not run.problem.inputs.interval_count:
         return None
     if finder.exact and run.proofs_hold:
         return "Each sample's range is exact: the outputs are proven monotone in the intervals."
-    count = int(checked.extremes.unconverged.sum())
+    count = int(extremes.unconverged.sum())
     limit = f" {count} searches ended on their iteration limit." * bool(count)
     return f"Each sample's range is attained by a search, and not proven to be all of it.{limit}"
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -39,7 +38,7 @@ class Blocks:
         if run.format < LADDER_FORMAT:  # its keys were made of all the samples
             self._rows = samples
         self._drawing = self.count, size, seed, rule, self._rows
-        self._parts: list[Checked] = []
+        self._parts: list[Extremes] = []
         held = samples if holds_all(rule) else min(samples, self._rows)
         run.require_memory(
             4.0 * held * size + samples * (6.0 * len(problem.names) + 6),
@@ -47,27 +46,31 @@ class Blocks:
             "Use fewer samples.",
         )
 
-    def checked(self) -> Checked:
-        """All the extremes, with the note of the block whose error is greatest."""
-        evaluator = self._evaluator
+    def checked(self) -> tuple[Extremes, Array, str]:
+        """All the extremes, each output's error, and the note of the block with the greatest."""
+        errors, notes = [], []
         for xi in in_blocks(*self._drawing):
-            self._xi = xi
             with self._numbering():
-                evaluator.reduce(xi)
-                searched = [finder for finder in self.finders if not finder.exact]
-                self.finders.append(searched[0] if searched else evaluator.search(xi))
-                self._parts.append(evaluator.check(xi, self.finders[-1]))
-                self._parts[:-1] = [
-                    replace(x, model=self._parts[-1].model) for x in self._parts[:-1]
-                ]
-        worst = max(self._parts, key=lambda part: part.errors.max())
-        errors = np.max([part.errors for part in self._parts], axis=0)
-        note = " ".join(
-            dict.fromkeys([worst.note, *[evaluator.note] * (evaluator.method == "full")])
+                found = self._checked(xi)
+            self._parts.append(found.extremes)
+            errors.append(found.errors)
+            notes.append(found.note)
+        telling = [notes[np.argmax(np.max(errors, axis=1))]]
+        if self._evaluator.method == "full":  # a later block may have given a reduced model up
+            telling.append(notes[-1])
+        return (
+            Extremes.joined(self._parts),
+            np.max(errors, axis=0),
+            " ".join(dict.fromkeys(telling)),
         )
-        return Checked(
-            Extremes.joined([x.extremes for x in self._parts]), errors, note, worst.model
-        )
+
+    def _checked(self, xi: Array) -> Checked:
+        self._xi = xi
+        self._evaluator.reduce(xi)
+        # A search of the nominal model serves all blocks, but a proof only its own.
+        searched = [finder for finder in self.finders if not finder.exact]
+        self.finders.append(searched[0] if searched else self._evaluator.search(xi))
+        return self._evaluator.check(xi, self.finders[-1])
 
     @contextmanager
     def _numbering(self) -> Iterator[None]:
@@ -90,9 +93,7 @@ class Blocks:
         """The extremes after an error, given the table of the block in which it came."""
         left = self.count - len(self._parts) * self._rows - len(table)
         table = np.pad(table, ((0, left), (0, 0)), constant_values=np.nan)
-        return Extremes.joined(
-            [*(x.extremes for x in self._parts), self.finders[-1].of_table(table)]
-        )
+        return Extremes.joined([*self._parts, self.finders[-1].of_table(table)])
 
     def worst_case(self, goal: Goal, row: int, solved: bool) -> tuple[Array, Array]:
         """A sample's `xi`, and its worst `t` for a goal, or the nominal one if it is unsolved."""

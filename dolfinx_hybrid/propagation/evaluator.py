@@ -21,7 +21,7 @@ from .unsolved import passes, refused
 from .validation import Checked, corrected, validated
 
 _FEW = 8  # checking a reduced model would cost as much as solving so many samples
-_MANY = 2000
+_MANY = 2000  # the samples for which "reduced" builds its basis, at the least
 _LEAST_PASSES, _MOST_PASSES = 3, 60
 
 Summand = Callable[[Model, Array], Array]  # of some rows: rows with the columns of `t`
@@ -149,7 +149,7 @@ class Evaluator:
         if self.run.format < LADDER_FORMAT:
             return None
         each, points = finder.demand()
-        if self._wanted == "reduced":  # which asks for a basis, however few the samples are
+        if self._wanted == "reduced":
             samples = max(samples, _MANY)
         evaluations = self._reuse * samples * each
         return Outlook(model.costs, model.most_vectors, evaluations, self._reuse * points)

@@ -17,9 +17,9 @@ from .._typing import Array
 from ..forms.terms import Term
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
-from .batch import Batch
 
 _USUAL_FALL = 3
+MOST_FALL = 7.0  # a part that is softer still has modes unlike any nominal ones
 _REGIONS, _CELLS = 3000, 300  # all distinct θ are watched if they are few, and else some cells
 
 
@@ -27,15 +27,27 @@ _REGIONS, _CELLS = 3000, 300  # all distinct θ are watched if they are few, and
 class Contrasts:
     """One number for each sample.
 
+    But for the first, they leave out what the intervals do. That is the same in many samples, so
+    the checks see it.
+
     Attributes:
         least: The least share of its nominal value that an eigenvalue may have.
-        fall: By what factor a mode may fall beside a typical one.
-        excess: By what factor a nominal shape may overstate an eigenvalue (Kantorovich's bound).
+        fall, spread: By what factor a mode may fall beside a typical one, and beside any other.
     """
 
     least: Array
     fall: Array
-    excess: Array
+    spread: Array
+
+    @property
+    def excess(self) -> Array:
+        """By what factor a nominal shape may overstate an eigenvalue (Kantorovich's bound)."""
+        return (self.spread + 1) ** 2 / (4 * self.spread)
+
+    @property
+    def novelty(self) -> Array:
+        """Above zero for a part so soft or heavy that a basis may not know it."""
+        return np.maximum(self.fall - _USUAL_FALL, 0)
 
 
 class Contrast:
@@ -59,29 +71,29 @@ class Contrast:
             distinct = rows[lots[term.cells[rows, 0]] % 1 < _CELLS / count]
         return term, distinct, nominal[distinct]
 
-    def _ratios(self, form: int, xi: Array, t: Array) -> tuple[Array, Array, Array]:
-        """The least, the typical and the greatest ratio of θ to its nominal value."""
-        ends, sums = np.full((2, len(xi)), -np.inf), np.zeros((2, len(xi)))
+    def _ratios(self, form: int, xi: Array, t: Array) -> Array:
+        """Those of θ to its nominal value: the least, the geometric mean and the greatest.
+
+        Each comes twice: to the value at the middle of the intervals, and to that at `t`.
+        """
+        inputs, shape = self._inputs, (2, len(xi))
+        ends, sums = np.full((2, *shape), -np.inf), np.zeros((2, *shape))
         for term, rows, nominal in self._forms[form]:
-            ratios = np.fmax(term.theta(self._inputs, xi, t, rows) / nominal, 1e-9)
-            ends[0] = np.maximum(ends[0], -ratios.min(axis=1, initial=np.inf))
-            ends[1] = np.maximum(ends[1], ratios.max(axis=1, initial=-np.inf))
-            sums[0] += np.log(ratios).sum(axis=1)
+            theta, own = term.theta(inputs, xi, t, rows), term.theta(inputs, None, t, rows)
+            random = np.divide(theta, own, out=np.ones(theta.shape), where=own != 0)
+            logs = np.log(np.fmax([theta / nominal, random], 1e-9))
+            ends[0] = np.maximum(ends[0], -logs.min(axis=2, initial=np.inf))
+            ends[1] = np.maximum(ends[1], logs.max(axis=2, initial=-np.inf))
+            sums[0] += logs.sum(axis=2)
             sums[1] += len(rows)
-        ends, sums = total(self._inputs.comm, ends, MPI.MAX), total(self._inputs.comm, sums)
+        ends, sums = total(inputs.comm, ends, MPI.MAX), total(inputs.comm, sums)
         if not sums[1].all():
-            return (np.ones(len(xi)),) * 3
-        return -ends[0], np.exp(sums[0] / sums[1]), ends[1]
+            return np.ones((3, *shape))
+        return np.exp([-ends[0], sums[0] / sums[1], ends[1]])
 
     def of(self, xi: Array, t: Array) -> Contrasts:
         """Those of some samples."""
-        least, stiffness, stiffest = self._ratios(0, xi, t)
+        softest, stiffness, stiffest = self._ratios(0, xi, t)
         lightest, mass, heaviest = self._ratios(1, xi, t)
-        spread = stiffest / least * heaviest / lightest
-        return Contrasts(
-            least / heaviest, stiffness / least * heaviest / mass, (spread + 1) ** 2 / (4 * spread)
-        )
-
-    def novelty(self, batch: Batch) -> Array:
-        """Above zero for a sample with a part so soft or heavy that a basis may not know it."""
-        return np.maximum(self.of(batch.xi, batch.t).fall - _USUAL_FALL, 0)
+        least = softest / heaviest
+        return Contrasts(least[0], (stiffness / mass / least)[1], (stiffest / lightest / least)[1])

@@ -1,4 +1,4 @@
-"""M ü + C u̇ + K u = Σ loads on a reduced basis, with outputs that are linear in u.
+"""M ü + C u̇ + K u = Σ loads on a reduced basis.
 
 The basis starts from a Krylov space of the nominal model. A sample's error is estimated on a larger
 basis of its own: its residuals lie in the span of those of its loads, its inertia and its dampers,
@@ -28,7 +28,7 @@ from ..solvers.basis import Basis
 from ..solvers.dense_eigen import all_pairs, krylov_pairs
 from ..solvers.linear import LinearSolver, negative_pivots
 from .batch import Batch, Pair
-from .contrast import Contrast
+from .contrast import MOST_FALL, Contrast
 from .corrections import Iteration, Nominal, Refined, in_step, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
 from .modes import DynamicForms, Modes, Motion, Slopes
@@ -145,9 +145,8 @@ class DynamicEquations(ReducedEquations):
         width = block.shape[1]
         while basis.size < self.most_vectors:
             for _ in range(max(3, basis.size // (4 * width))):
-                if not (
-                    added := basis.extend(basis.normalised(block), 1e-22, 2 * self.most_vectors)
-                ):
+                added = basis.extend(basis.normalised(block), 1e-22, 2 * self.most_vectors)
+                if not added:
                     break
                 block = self.nominal.solver.solve(multiply(mass, basis.vectors(-added)))
             if not basis.size:
@@ -233,7 +232,13 @@ class DynamicEquations(ReducedEquations):
     def solve(self, batch: Batch) -> State:
         serves = self._shortcut and self._shortcut.basis is batch.blocks[0]
         state = self._state(self._modes(batch, self._shortcut if serves else None))
-        return replace(state, novelty=self._contrast.novelty(batch))
+        state.values[self._beyond(batch)] = np.nan
+        return replace(state, novelty=self._contrast.of(batch.xi, batch.t).novelty)
+
+    def _beyond(self, batch: Batch) -> Array:
+        """A mask of the samples that may have a resonance which no residual would show."""
+        complete = batch.size >= self.unknowns.count
+        return (self._contrast.of(batch.xi, batch.t).fall > MOST_FALL) & (not complete)
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         parts = [self._gradient(batch.part(x), output) for x in chunks(len(batch.rows), 1, 32)]
@@ -307,6 +312,8 @@ class DynamicEquations(ReducedEquations):
     def _estimate(self, sample: Batch, wanted: Array) -> Iteration[ErrorEstimate]:
         modes = self._modes(sample)
         values = self._values(modes)
+        if self._beyond(sample).any():
+            return ErrorEstimate(np.nan * values, 0 * values, [])
         larger = yield from self._enlarged(modes)
         assert larger.batch
         errors = self._comm.bcast(_SAFETY * np.abs(self._values(larger) - values) * wanted)
@@ -323,7 +330,7 @@ class DynamicEquations(ReducedEquations):
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
         modes = self._modes(sample)
         state, change = self._state(modes), 0.0
-        for _ in range(wish.passes):
+        for _ in range(0 if self._beyond(sample).any() else wish.passes):
             modes = yield from self._enlarged(modes)
             assert modes.batch
             before, state = state.values, self._state(modes)

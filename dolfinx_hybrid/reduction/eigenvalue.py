@@ -26,7 +26,7 @@ from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ..solvers.linear import LinearSolver
 from ..solvers.options import Options
 from .batch import Batch, Pair
-from .contrast import Contrast, Contrasts
+from .contrast import MOST_FALL, Contrast, Contrasts
 from .corrections import Iteration, Nominal, Refined, remaining
 from .engine import ReducedEquations, State, Wish, refined, shared_out
 
@@ -34,7 +34,6 @@ from .engine import ReducedEquations, State, Wish, refined, shared_out
 SAFETY = 1.5
 _SMALL = 50  # up to this size, it is fastest to solve a pencil as a whole
 _GAP = 1.6  # modes beyond so many times the last of ours are condensed out
-_MOST_FALL = 7.0  # a part that is softer still has modes unlike any nominal ones
 _MARGIN = 1.15  # for our modes, which need not be typical
 _NEAR = 1.25  # an eigenvalue up to so many times the last of ours may come among them
 
@@ -93,11 +92,11 @@ class RitzEquations(ReducedEquations):
 
     def gap_wanted(self, falls: Array) -> float:
         """One that serves nearly all of those."""
-        return float(np.clip(np.quantile(falls, 0.99), 2, _MOST_FALL))
+        return float(np.clip(np.quantile(falls, 0.99), 2, MOST_FALL))
 
     @property
     def _safe_fall(self) -> float:
-        return self.gap if self.watched >= self.unknowns.count - 1 else min(self.gap, _MOST_FALL)
+        return self.gap if self.watched >= self.unknowns.count - 1 else min(self.gap, MOST_FALL)
 
     def require_gap(self, falls: Array) -> None:
         """Give up if most samples would be solved in full."""
@@ -237,7 +236,8 @@ class EigenvalueEquations(RitzEquations):
         return self._full.last.first(self.count).vectors
 
     def fall(self, contrasts: Contrasts, values: Array) -> Array:
-        return values[:, self.count - 1] / (self._highest or np.inf) / contrasts.least
+        risen = values[:, self.count - 1] / (self._highest or np.inf)
+        return np.minimum(risen / contrasts.least, contrasts.spread)
 
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         parts = [candidates] if basis.size else np.hsplit(candidates, [self.leading])

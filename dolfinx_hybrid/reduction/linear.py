@@ -31,6 +31,7 @@ from .readout import Readout
 GRADIENT_ACCURACY = 3e-3
 _MANY_CELLS = 500  # an output that looks at more is worth separating
 _TRIED = 32  # samples that show where peaks may lie
+_MOST_SAFETY = 6.0
 _PAIRED = 2  # up to so many linear outputs, their adjoints save more passes than they cost
 
 
@@ -161,7 +162,7 @@ class LinearEquations(ReducedEquations):
             values = self._readout.values(batch, u @ batch.observed.T)
         for k, name in self._wide.items():
             values[:, k] += np.sum(batch.projected[name] * u, axis=1)
-        return State(_finite(values), u[..., None], self._contrast.novelty(batch))
+        return State(_finite(values), u[..., None], self._contrast.of(batch.xi, batch.t).novelty)
 
     def gradient(self, batch: Batch, state: State, output: int, sense: int) -> Gradient:
         u = state.coefficients[..., 0]
@@ -180,6 +181,9 @@ class LinearEquations(ReducedEquations):
         forces = system.residuals(batch, u)
         mended = system.nominal.solve(forces.copy())
         errors = _finite(self._values(batch, u + mended)) - state.values
+        # The nominal solver understates what a soft part gives way.
+        softness = 1 / self._contrast.of(batch.xi, batch.t).least[:, None]
+        safety = np.clip(softness, system.safety, _MOST_SAFETY)
         corrections = []
         for k in np.flatnonzero(wanted.any(axis=0)).tolist():
             these = np.flatnonzero(wanted[:, k])
@@ -191,12 +195,12 @@ class LinearEquations(ReducedEquations):
             shares = np.abs(errors[these, k]) / self._scale(state.values)[these, k]
             # Its work on the residual is the error of the tables, which no basis mends.
             errors[these, k] += total(self._comm, np.sum(z * forces[:, these], axis=0))
-            if (poor := shares > self._tolerance / (4 * system.safety)).any():
+            if (poor := 4 * safety[these, 0] * shares > self._tolerance).any():
                 dual = system.transposed.solve(residuals[:, poor])
                 # An error is the product of the two, so both count for it.
                 both = mended[:, these[poor]], dual
                 corrections += [Correction(x[free], shares[poor]) for x in both]
-        return ErrorEstimate(state.values, system.safety * np.abs(errors) * wanted, corrections)
+        return ErrorEstimate(state.values, safety * np.abs(errors) * wanted, corrections)
 
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
         outputs, primal = self._readout.outputs, self._system.iteration(sample)
