@@ -37,7 +37,7 @@ problem = dh.TransientProblem(
     outputs={"peak deflection (mm)": dh.peak(dh.at(1e3 * w[0], top))},
 )
 
-result = dh.sample(problem, samples=64)
+result = dh.sample(problem, samples=128)
 if mesh.comm.rank == 0:
     print(result)
     print(f"\nP(peak <= 38 mm) lies in {result['peak deflection (mm)'].cdf(38):.3f}")

@@ -23,11 +23,11 @@ from ..solvers.linear_system import Equations
 from .batch import Batch
 from .contrast import Contrast
 from .corrections import Iteration, Nominal, Refined, in_step
-from .eigenvalue import SAFETY, RitzEquations, residuals
 from .engine import State, Wish
 from .geometric_stiffness import GeometricStiffness
 from .linear import GRADIENT_ACCURACY
 from .linear_system import LinearModel, LinearSystem
+from .ritz import SAFETY, RitzEquations, residuals
 from .subspace import Subspace
 
 _MOST_SPARE, _LEAST_GAP = 24, 1.3  # modes above ours, and how far the last must lie above
