@@ -25,7 +25,7 @@ from .batch import Batch, Pair
 from .contrast import Contrast
 from .corrections import Convergence, Iteration, Refined, Solving
 from .engine import ReducedEquations, State, Wish
-from .linear_system import LinearModel, LinearSystem
+from .linear_system import LinearModel, LinearSystem, solution_and_adjoints
 from .readout import Readout
 
 GRADIENT_ACCURACY = 3e-3
@@ -110,12 +110,7 @@ class LinearEquations(ReducedEquations):
         return snapshots
 
     def snapshots(self) -> Array:
-        solution = self._full.solution("").x.array.real.copy()
-        outputs = self._readout.outputs
-        for output in outputs:
-            output.aim(0)
-        adjoints = self._full.adjoint(np.column_stack([x.load() for x in outputs]))
-        return np.c_[solution, adjoints][self.unknowns.free]
+        return solution_and_adjoints(self._full)[self.unknowns.free]
 
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         return self._system.extend(basis, candidates, lost, self.most_vectors)

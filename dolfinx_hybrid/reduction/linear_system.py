@@ -45,6 +45,15 @@ class LinearModel(Protocol):
     def response(self, loads: Array, prescribed: Array | None = None) -> Array: ...
 
 
+def solution_and_adjoints(full: LinearModel) -> Array:
+    """Those of the last solve and of its outputs, as local columns. Collective."""
+    solution = full.solution("").x.array.real.copy()
+    for output in full.outputs.values():
+        output.aim(0)
+    loads = np.column_stack([output.load() for output in full.outputs.values()])
+    return np.c_[solution, full.adjoint(loads)]
+
+
 class LinearSystem:
     """The forms "K" and "f" of a batch. It is made just after a nominal solve. Collective.
 

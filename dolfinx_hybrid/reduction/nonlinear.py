@@ -22,7 +22,7 @@ from .batch import Batch
 from .corrections import Anderson, Iteration, Refined
 from .engine import ReducedEquations, State, Wish
 from .linear import settled
-from .linear_system import LinearSystem
+from .linear_system import LinearSystem, solution_and_adjoints
 from .residual import NonlinearModel, Residual, TidyReadout, borrowed
 from .roots import broyden, newton, within
 from .taylor import Taylor
@@ -104,15 +104,11 @@ class NonlinearEquations(ReducedEquations):
         return away
 
     def snapshots(self) -> Array:
-        solution = self._full.solution("").x.array.real.copy()
-        outputs = self._readout.outputs
-        for output in outputs:
-            output.aim(0)
-        adjoints = self._full.adjoint(np.column_stack([x.load() for x in outputs]))
+        found = solution_and_adjoints(self._full)
         if self.lifting is not None:
             given = (p.present() for p in self._full.prescribed.parameters)
-            solution -= self.lifting @ np.concatenate([[1], *given])
-        return np.c_[solution, adjoints][self.unknowns.free]
+            found[:, 0] -= self.lifting @ np.concatenate([[1], *given])
+        return found[self.unknowns.free]
 
     def extend(self, basis: Basis, candidates: Array, lost: float) -> int:
         return self._system.extend(basis, candidates, lost, self.most_vectors)
