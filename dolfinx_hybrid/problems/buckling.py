@@ -1,5 +1,6 @@
 """Linear buckling: the factors on a static problem's load at which it loses its stiffness."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -125,7 +126,8 @@ class BucklingProblem(FiniteElementProblem):
             eps.reset()  # SLEPc's basis must not keep the size of an earlier deflation
             eps.setOperators(self._G.matrix, solver.matrix)
             eps.getST().getKSP().setType("preonly")
-            multigrid.lend(solver, eps.getST().getKSP())
+            # On several ranks, PETSc would never free a solver that only this one still held.
+            multigrid.lend(weakref.proxy(solver), eps.getST().getKSP())
             eps.setWhichEigenpairs(which)
             eps.setDimensions(1, min(size, self.unknowns.count - len(known)), PETSc.DETERMINE)
             eps.setDeflationSpace(known)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from .._parallel import total
@@ -61,6 +62,7 @@ class GeometricStiffness:
         """One sample's matrix, as `Batch.full` gives it."""
         self.impose(sample, prestress)
         matrix, free = self._operator.assemble().copy(), self._unknowns.free
+        PETSc.garbage_cleanup(matrix.comm)  # on several ranks, earlier samples' wait for this
 
         def product(vectors: Array) -> Array:
             vectors = np.column_stack([vectors])
