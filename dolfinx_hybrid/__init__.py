@@ -22,6 +22,7 @@ _MODULES = {
     "analyses.sampling": ["sample"],
     "analyses.sensitivity": ["sensitivity"],
     "analyses.surrogate": ["surrogate"],
+    "assembly.interpolation": ["interpolate"],
     "interfaces": ["Problem"],
     "parameters.correlations": [
         "Exponential",
@@ -59,7 +60,7 @@ _ON_A_MESH = {
     for name in _HOME
     if name.endswith(("Field", "Variable", "Problem"))
     and name not in ("FunctionProblem", "Problem")
-} | {"at", "maximum", "structures", "write"}
+} | {"at", "interpolate", "maximum", "structures", "write"}
 _STACK = ("mpi4py", "dolfinx", "basix", "ufl", "petsc4py", "slepc4py")
 
 __all__ = sorted([*_HOME, "spectra", "structures"])
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
     from .analyses.sampling import sample as sample
     from .analyses.sensitivity import sensitivity as sensitivity
     from .analyses.surrogate import surrogate as surrogate
+    from .assembly.interpolation import interpolate as interpolate
     from .interfaces import Problem as Problem
     from .outputs.functionals import at as at
     from .outputs.functionals import maximum as maximum

@@ -1,16 +1,20 @@
-"""Dirichlet values, which may be uncertain variables."""
+"""Dirichlet values, which may be uncertain variables, followers or earlier solutions."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from .._compat import core
+from .._parallel import everywhere
 from .._real import real_part
 from .._typing import Array
-from ..interfaces import Gradient
-from ..parameters.base import restoring
+from ..forms.parts import is_part
+from ..interfaces import Gradient, combined
+from ..parameters.base import Parameter, restoring
 from ..parameters.escapes import variable_of
+from ..parameters.followers import Follower, follower_of
 from ..parameters.inputs import Inputs
 
 
@@ -59,6 +63,50 @@ class DirichletLifting:
     def gradient(self, by_shape: Array, parameters: Iterable[Any]) -> Gradient:
         """Share out rows of derivatives by the shapes' factors among the wanted parameters."""
         return affine_gradient(self.parameters, by_shape, parameters)
+
+    def holds(self, wanted: Sequence[Any]) -> bool:
+        """Whether the values depend on any of these parameters or Functions. Collective."""
+        return bool(set(self.parameters) & set(wanted) or self._links(wanted))
+
+    def _links(self, wanted: Sequence[Any]) -> dict[int, fem.Function]:
+        """The Functions through which they do, by the numbers of their conditions."""
+        functions = [x for x in wanted if not isinstance(x, Parameter)]
+        found = {}
+        for k, bc in enumerate(self._bcs):
+            follower = follower_of(bc.g)
+            if follower is not None and follower.source.holds(wanted):
+                found[k] = follower
+            for x in functions:
+                if not everywhere(self._unknowns.comm, not is_part(bc.g, x)):
+                    found[k] = x
+        return found
+
+    def pullback(self, load: Array, wanted: Sequence[Any]) -> Gradient:
+        """The derivatives of load · `values`, for this rank's part of a local array. Collective."""
+        parts = []
+        if set(self.parameters) & set(wanted):
+            parts.append(self.gradient(load[None] @ self.shapes(), wanted))
+        links, owned = self._links(wanted), self._unknowns.owned
+        left = self._unknowns.accumulate(load.copy())[:owned]
+        for k, bc in reversed(list(enumerate(self._bcs))):  # a later condition wins
+            dofs = bc.dof_indices()[0]
+            dofs = dofs[dofs < owned]
+            if (x := links.get(k)) is not None:
+                own = np.bincount(self._sources(bc, x)[dofs], left[dofs], len(x.x.array)) * 1.0
+                followed = isinstance(x, Follower)
+                parts.append(x.source.pullback(own, wanted) if followed else {x: own[None]})
+            left[dofs] = 0
+        return combined(*((1, part) for part in parts))
+
+    def _sources(self, bc: Any, function: fem.Function) -> Array:
+        """For each unknown that a condition fixes, the entry of its Function that it takes."""
+        array = function.x.array
+        kept = array.copy()
+        try:
+            array[:] = np.arange(len(array))
+            return _with(bc, np.zeros(self._unknowns.size), self._unknowns.comm).astype(int)
+        finally:
+            array[:] = kept
 
 
 def affine_factors(variables: Sequence[Any], inputs: Inputs, xi: Array, t: Array) -> Array:

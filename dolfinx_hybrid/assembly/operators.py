@@ -228,6 +228,11 @@ class Operator:
         self._data.keep()
         return self.matrix
 
+    def watch_cells(self) -> None:
+        """From now on, let each assembly refuse a cell whose matrix is negative."""
+        self._watch_cells = True
+        self._data.forget()
+
     def admissible_shares(
         self, inputs: Inputs, xi: Array | None, either_sign: bool = False
     ) -> ElementMatrices:
@@ -238,8 +243,7 @@ class Operator:
         Raises:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
-        self._watch_cells = True
-        self._data.forget()
+        self.watch_cells()
         terms = self.terms(inputs)
         self._watch_cells = False
         self._restrict()

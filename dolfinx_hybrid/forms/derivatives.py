@@ -1,53 +1,90 @@
 """Derivatives of a scalar form by the parameters in it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from .._compat import assemble_packed
 from .._compiler import Compiled
 from .._typing import Array
-from ..interfaces import Gradient
-from .separation import parameters_in
+from ..interfaces import Gradient, combined
+from ..parameters.base import Parameter
+from ..parameters.followers import Follower, shape_of
+from .parts import with_components
+from .separation import with_its_quadrature
 
 
 class Derivatives:
     """Derivatives of a scalar form, compiled when first asked for. Collective.
 
-    A field takes one form, whatever its number of cells. Variables that stand in the same kinds of
+    They are by parameters, and by any other Functions that are asked for, whose entries are those
+    of a local array. They pass through followers, and through the shape that moves the mesh.
+
+    A Function takes one form, whatever its size. Variables that stand in the same kinds of
     integral share one more, which holds only those integrals.
     """
 
     def __init__(self, functional: Any):
-        self._functional, self._held = functional, set(parameters_in(functional))
-        self._fields: dict[Any, Any] = {}
+        self._functional = functional
+        self._held = extract_type(functional, Parameter)
+        self._followers = [x for x in extract_coefficients(functional) if isinstance(x, Follower)]
+        self._mesh = None if functional.empty() else functional.integrals()[0].ufl_domain()
+        self._written_in: dict[Any, Any] = {}
+        self._slopes: dict[Any, Compiled | None] = {}
         self._along: dict[Any, tuple[Any, Any]] = {}
 
-    def holds(self, parameters: Iterable[Any]) -> bool:
-        """Whether any of these parameters is in the form."""
-        return not self._held.isdisjoint(parameters)
+    def holds(self, wanted: Iterable[Any]) -> bool:
+        """Whether the form depends on any of these parameters or Functions."""
+        wanted = list(wanted)
+        return any([*map(self._stands_in, wanted), *self._links(wanted), self._shape(wanted)])
 
-    def __call__(self, parameters: Iterable[Any]) -> Gradient:
-        """This rank's part of the derivative by each entry, as one row for each parameter."""
+    def _stands_in(self, x: Any) -> bool:
+        if isinstance(x, Parameter):
+            return x in self._held
+        if x not in self._written_in:
+            self._written_in[x] = with_components(self._functional, x)
+        return x in self._written_in[x].coefficients()
+
+    def _links(self, wanted: Sequence[Any]) -> list[Any]:
+        return [x for x in self._followers if x.source.holds(wanted)]
+
+    def _shape(self, wanted: Sequence[Any]) -> Any:
+        shape = None if self._mesh is None else shape_of(self._mesh)
+        return shape if shape and shape.holds(wanted) else None
+
+    def __call__(self, wanted: Iterable[Any]) -> Gradient:
+        """This rank's part of the derivative by each entry, as one row for each that it holds."""
+        wanted = list(wanted)
         found, packed = {}, cache(fem.pack_coefficients)
-        for p in filter(self._held.__contains__, parameters):
-            found[p] = (self._by_variable(p, packed) if p.cells is None else self._by_field(p))[
-                None
-            ]
-        return found
+        for x in filter(self._stands_in, wanted):
+            if isinstance(x, fem.Constant):
+                found[x] = self._by_variable(x, packed)[None]
+            else:
+                slope = self._by_function(x, x.function_space)
+                found[x] = slope[None, x.cells.dofs] if isinstance(x, Parameter) else slope[None]
+        further = [
+            x.source.pullback(self._by_function(x, x.function_space), wanted)
+            for x in self._links(wanted)
+        ]
+        if shape := self._shape(wanted):
+            slope = self._by_function(ufl.SpatialCoordinate(self._mesh), shape.space)
+            further.append(shape.pullback(slope, wanted))
+        return combined(*((1, x) for x in (found, *further))) if further else found
 
-    def _by_field(self, p: Any) -> Array:
-        if p not in self._fields:
-            test = ufl.TestFunction(p.function_space)
-            self._fields[p] = compiled(ufl.derivative(self._functional, p, test))
-        if self._fields[p] is None:
-            return np.zeros(p.entries)
-        return fem.assemble_vector(self._fields[p].current()).array[p.cells.dofs]
+    def _by_function(self, x: Any, space: Any) -> Array:
+        if x not in self._slopes:
+            form = with_its_quadrature(self._written_in.get(x, self._functional))
+            self._slopes[x] = compiled(ufl.derivative(form, x, ufl.TestFunction(space)))
+        index_map = space.dofmap.index_map
+        found = np.zeros((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+        if slope := self._slopes[x]:
+            fem.assemble_vector(found, slope.current())
+        return found
 
     def _by_variable(self, p: Any, packed: Any) -> Array:
         if not self._along:
@@ -64,7 +101,7 @@ class Derivatives:
     def _compile_variables(self) -> None:
         kinds: dict[Any, set[str]] = {}
         for integral in self._functional.integrals():
-            for p in parameters_in(integral):
+            for p in sorted(extract_type(integral, Parameter), key=lambda p: p.number):
                 kinds.setdefault(p, set()).add(integral.integral_type())
         groups: dict[frozenset[str], list[Any]] = {}
         for p in kinds:

@@ -17,7 +17,7 @@ from .._compat import cell_nodes, facets_per_cell, integration_entities, needs_f
 from .._compiler import Compiled
 from .._compiler import compile_form as compile_form  # its released home
 from .._parallel import chunks
-from .._typing import Array
+from .._typing import Array, Selection
 
 _Kernel = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 
@@ -85,11 +85,15 @@ def cell_values(space: Any, local: Array) -> Array:
     values = local[cell_dofs(space)]
     if space.element.needs_dof_transformations:
         space.mesh.topology.create_entity_permutations()
-        orientation = space.mesh.topology.get_cell_permutation_info()
         for part in chunks(len(values), values.shape[1] ** 2):
-            turns = _transformations(space, orientation[part])
-            values[part] = np.einsum("eji,ej->ei", turns, values[part])
+            values[part] = np.einsum("eji,ej->ei", cell_transformations(space, part), values[part])
     return values
+
+
+def cell_transformations(space: Any, cells: Selection) -> Array:
+    """The matrix that orients the basis functions of each of some cells. Collective."""
+    space.mesh.topology.create_entity_permutations()
+    return _transformations(space, space.mesh.topology.get_cell_permutation_info()[cells])
 
 
 def _listed(compiled: Compiled) -> Iterator[tuple[fem.IntegralType, int, int]]:

@@ -15,6 +15,7 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 
 from .._compat import with_operands
 from ..parameters.base import Parameter
+from ..parameters.followers import terminals_in
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 
@@ -28,35 +29,44 @@ class NotSeparable(Exception):
 
 
 def parameters_in(*forms: Any) -> list[Parameter]:
-    """The parameters that stand in some forms or expressions."""
-    found = (t for form in forms for t in ufl.algorithms.extract_type(form, u.Terminal))
-    return sorted({t for t in found if isinstance(t, Parameter)}, key=lambda p: p.number)
+    """The parameters that stand in some forms or expressions, or behind their followers."""
+    found = (x for x in terminals_in(*forms) if isinstance(x, Parameter))
+    return sorted(found, key=lambda p: p.number)
 
 
-def separate(form: Any) -> dict[Monomial, list[Any]]:
-    """The integrals of each a_q by its θ_q, with the quadrature that the whole form gets."""
+def with_its_quadrature(form: Any) -> Any:
+    """The same form, whose integrals keep their quadrature whatever is done to them."""
+    if form.empty():
+        return form
     data = {
         kind: next((tags for tags in given if tags is not None), None)
         for kind, given in form.subdomain_data()[form.ufl_domain()].items()
     }
     grouped = group_form_integrals(preprocess_form(form, False), form.ufl_domains(), False)
-    splitter = _Splitter()
-    terms: dict[Monomial, list[Any]] = {}
+    integrals = []
     for integral in attach_estimated_degrees(grouped).integrals():
         metadata = dict(apply_integral_scaling(integral).metadata())
         degree = int(np.max(metadata.pop("estimated_polynomial_degree")))
         if metadata.get("quadrature_degree", -1) < 0:
             metadata["quadrature_degree"] = degree
-        for monomial, integrand in splitter.split(integral.integrand()).items():
-            terms.setdefault(monomial, []).extend(
-                integral.reconstruct(
-                    integrand,
-                    subdomain_id="everywhere" if subdomain == "otherwise" else subdomain,
-                    subdomain_data=data[integral.integral_type()],
-                    metadata=metadata,
-                )
-                for subdomain in integral.subdomain_id()
+        integrals += [
+            integral.reconstruct(
+                subdomain_id="everywhere" if subdomain == "otherwise" else subdomain,
+                subdomain_data=data[integral.integral_type()],
+                metadata=metadata,
             )
+            for subdomain in integral.subdomain_id()
+        ]
+    return ufl.Form(integrals)
+
+
+def separate(form: Any) -> dict[Monomial, list[Any]]:
+    """The integrals of each a_q by its θ_q, with the quadrature that the whole form gets."""
+    splitter = _Splitter()
+    terms: dict[Monomial, list[Any]] = {}
+    for integral in with_its_quadrature(form).integrals():
+        for monomial, integrand in splitter.split(integral.integrand()).items():
+            terms.setdefault(monomial, []).append(integral.reconstruct(integrand))
     return terms
 
 

@@ -22,12 +22,14 @@ from ..assembly.operators import require_form
 from ..forms.derivatives import Derivatives, compiled
 from ..forms.kernels import integration_cells
 from ..forms.linearity import can_level_off, is_affine, unclipped
+from ..forms.parts import is_part, with_components
+from ..forms.points import sum_at
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
 from ..parameters.base import Parameter
 from ..parameters.cells import Cells
-from .parts import with_components
-from .points import sum_at, value_at
+from ..parameters.escapes import data_in
+from .points import value_at
 
 _LOCAL = 1000  # cells
 
@@ -79,7 +81,10 @@ class Output:
 
     Attributes:
         definition: Words and a form or an expression that say what it is on any partition.
+        label: What messages call it.
     """
+
+    label = "An output"
 
     def __init__(self, form: Any, u: Any):
         self.form, self.comm, self._u = form, u.function_space.mesh.comm, u
@@ -190,7 +195,6 @@ class PointValue(Output):
         super().__init__(value_at(expression, mesh, point, label), u)
         self.definition = f"at {[rounded(x) for x in np.ravel(point)]}", expression
         self._located = Cells.of(mesh)
-        self._label = label
 
     def value(self) -> float:
         self.require_unmoved()
@@ -199,7 +203,7 @@ class PointValue(Output):
     def require_unmoved(self) -> None:
         if not everywhere(self.comm, not self._located.moved):
             raise ValueError(
-                f"{self._label}: the mesh has moved since its point was located. Build the "
+                f"{self.label}: the mesh has moved since its point was located. Build the "
                 "problem again after moving the mesh."
             )
 
@@ -282,6 +286,12 @@ def outputs_of(given: Any, u: Any) -> dict[str, Output]:
 
 def output_of(given: Any, u: Any, label: str) -> Output:
     """Check and compile one output. Collective."""
+    output = _output_of(given, u, label)
+    output.label = label
+    return output
+
+
+def _output_of(given: Any, u: Any, label: str) -> Output:
     if isinstance(given, At | Maximum):
         expression = _own(given.expression, u, label)
         if isinstance(given, Maximum):
@@ -304,13 +314,20 @@ def _own(item: Any, u: Any, label: str) -> Any:
     domains: Sequence[Any] = ufl.domain.extract_domains(item)
     if set(domains) - {u.function_space.mesh.ufl_domain()}:
         raise ValueError(f"{fault}: it is defined on another mesh.")
-    item = with_components(item, u)
-    functions = [f for f in extract_type(item, ufl.Coefficient) if not isinstance(f, Parameter)]
+    return with_components(item, u)
+
+
+def require_meaning(output: Output, solutions: Sequence[Any], shaped: bool) -> None:
+    """Refuse an output that reads none of the solutions, unless it is meant to. Collective."""
+    data = data_in(output.definition[1])
+    functions = [x for x in data if isinstance(x, fem.Function) and not isinstance(x, Parameter)]
+    if not everywhere(output.comm, [not is_part(x, u) for x in functions for u in solutions]):
+        return
     # A weight or a cost may be an output too, although it needs no solution.
-    of_parameters = parameters_in(item) and all(f.is_cellwise_constant() for f in functions)
-    if not any(f is u for f in functions) and not of_parameters:
+    uncertain = shaped or parameters_in(output.form)
+    if not (uncertain and all(x.is_cellwise_constant() for x in functions)):
         raise ValueError(
-            f"{fault}: it does not depend on the Function u that is solved for. A Function that "
-            "was interpolated from u does not follow it, so write its expression instead."
+            f"{output.label} does not belong to this problem: it does not depend on the Function u "
+            "that is solved for. A Function that was interpolated from u does not follow it, so "
+            "write its expression instead."
         )
-    return item

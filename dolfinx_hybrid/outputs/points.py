@@ -4,27 +4,14 @@ from typing import Any
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import mesh as dmesh
 
 from .._parallel import chunks
 from .._typing import Array
+from ..forms.points import sum_at
 from ..parameters.cells import Cells
 
 _NEAR = 1e-6  # in cell sizes
-
-
-def sum_at(expression: Any, mesh: Any, points: Array, *domain: Any, **data: Any) -> Any:
-    """The form that sums an expression over these reference points of the cells."""
-    rule = {
-        "quadrature_rule": "custom",
-        "quadrature_points": points,
-        "quadrature_weights": np.ones(len(points)),
-        # UFL's signature rounds arrays, and the compiler's cache must tell near points apart.
-        "exact_points": repr(points.tolist()),
-    }
-    measure = ufl.dx(*domain, domain=mesh, metadata=rule, **data)
-    return expression / abs(ufl.JacobianDeterminant(mesh)) * measure
 
 
 def value_at(expression: Any, mesh: Any, point: Any, label: str) -> Any:

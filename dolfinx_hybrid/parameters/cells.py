@@ -19,6 +19,7 @@ from .._guards import users_code
 from .._parallel import box_around, chunks, everywhere
 from .._real import real_part
 from .._typing import Array, Selection
+from .followers import resting_nodes
 
 # Degree of the rule that averages a function over a cell, by the cell's dimension.
 _DEGREE = {1: 15, 2: 8, 3: 5}
@@ -46,7 +47,7 @@ class Cells:
         self.space = fem.functionspace(mesh, ("DG", 0))
         self.dofs = self.space.dofmap.list[: self.count, 0]
         self.shared: dict[Any, Any] = {}  # work that the fields on this mesh have in common
-        self._coordinates = mesh.geometry.x.copy()
+        self._coordinates = resting_nodes(mesh).copy()
 
     @classmethod
     def of(cls, mesh: Any) -> "Cells":
@@ -59,7 +60,7 @@ class Cells:
     @property
     def moved(self) -> bool:
         """Whether any of this rank's nodes has moved since."""
-        return not np.array_equal(self._coordinates, self.mesh.geometry.x)
+        return not np.array_equal(self._coordinates, resting_nodes(self.mesh))
 
     def nodes(self, at: Selection) -> Array:
         """The coordinates of the geometry nodes of some cells."""

@@ -22,11 +22,17 @@ from .._caller import called_by_library, use_in, user_frame, user_line
 from .._compat import core
 from .._typing import Array
 from .base import Parameter
+from .followers import Follower, follower_of, terminals_in
 
 _WAYS_OUT = {
     "read as a number": "Put the parameter itself, or an expression of it, into the form.",
-    "copied into a Function": "Put the parameter, or its expression, in that Function's place.",
-    "used in an earlier solve": "Put both solves into one FunctionProblem.",
+    "copied into a Function": (
+        "Make that Function by dh.interpolate(V, expression), or put the expression in its place."
+    ),
+    "used in an earlier solve": (
+        "Make that solve a problem too, and give it to this one as after=[...]. Or put both "
+        "solves into one FunctionProblem."
+    ),
     "used to define another parameter": (
         "Multiply or add the two in the form, or give an Interval for a mean that is in doubt."
     ),
@@ -115,14 +121,29 @@ def inherited(p: Parameter, *given: Any) -> frozenset[Escape]:
 
 
 def data_in(item: Any) -> list[Any]:
-    """The terminals of forms and expressions, and the values of conditions, in nested lists."""
+    """The terminals of forms and expressions, and the values of conditions, in nested lists.
+
+    Those of a follower's expression stand in its place.
+    """
     if isinstance(item, list | tuple):
         return [x for part in item for x in data_in(part)]
-    if isinstance(item, fem.Expression):
-        item = item.ufl_expression
-    if isinstance(item, ufl.Form | ufl.core.expr.Expr):
-        return list(ufl.algorithms.extract_type(item, ufl.classes.Terminal))
-    return [variable_of(item.g) or item.g] if hasattr(item, "dof_indices") else []
+    if own := expressions_of([item]):
+        return [x for x in terminals_in(*own) if not isinstance(x, Follower)]
+    return [item.g] if hasattr(item, "dof_indices") else []
+
+
+def expressions_of(items: Iterable[Any]) -> list[Any]:
+    """The forms and expressions among some items, and the variables and followers of conditions."""
+    found = []
+    for item in items:
+        if isinstance(item, fem.Expression):
+            item = item.ufl_expression
+        elif hasattr(item, "dof_indices"):
+            variable = variable_of(item.g)
+            item = follower_of(item.g) if variable is None else variable
+        if isinstance(item, ufl.Form | ufl.core.expr.Expr):
+            found.append(item)
+    return found
 
 
 _PARAMETERS: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
@@ -285,7 +306,7 @@ def _building(method: Callable[..., Any]) -> Callable[..., Any]:
 def _keeping(method: Callable[..., Any]) -> Callable[..., Any]:
     def build(self: fem.DirichletBC, *args: Any, **kwargs: Any) -> None:
         method(self, *args, **kwargs)
-        self._hybrid_variable = variable_of(self.g)
+        self._hybrid_kept = variable_of(self.g), follower_of(self.g)
 
     return build
 

@@ -14,8 +14,8 @@ from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
 from ..forms.kernels import cell_dofs
+from ..forms.parts import with_components
 from ..outputs.functionals import At, Maximum
-from ..outputs.parts import with_components
 
 
 def _blocks(item: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[Any, dict[Any, int]]]:
@@ -126,6 +126,14 @@ class Blocks:
                 if hasattr(bc, "dof_indices") and constrains(bc, space)
             ]
             found += own or [bc]
+        return found
+
+    def joined(self, loads: Mapping[Any, Array]) -> Array:
+        """A local array of the mixed space, from rows for some of the user's Functions."""
+        found = np.zeros(len(self._shared))
+        for function, rows in zip(self.functions, self._rows, strict=False):
+            if function in loads:
+                found[rows] = loads[function][0]
         return found
 
     def share_out(self) -> None:

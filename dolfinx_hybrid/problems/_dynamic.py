@@ -17,19 +17,17 @@ from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Load, Operator, inputs_of, require_form, space_of
+from ..assembly.operators import Load, Operator, require_form, space_of
 from ..forms.derivatives import Derivatives
+from ..forms.parts import holds_values_of
 from ..forms.separation import NotSeparable
 from ..forms.terms import Term
 from ..interfaces import Decomposition, ReducedModel, Unpromising
 from ..outputs.functionals import Output
-from ..outputs.parts import holds_values_of
 from ..reduction.engine import GalerkinModel, ReducedEquations
 from ..reduction.modes import DynamicForms, Separable, Separating
 from ..solvers import multigrid
-from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem
-from ._review import Review
 
 
 class DynamicProblem(FiniteElementProblem):
@@ -64,7 +62,7 @@ class DynamicProblem(FiniteElementProblem):
         self.mass = Operator(mass, self.unknowns, "mass")
         self.damping = None if damping is None else Operator(damping, self.unknowns, "damping")
         self.loads = [Load(load, self.unknowns) for load in loads]
-        self.options = Options("dh_dynamic_", petsc_options)
+        self.options = self._settings.options("dh_dynamic_", petsc_options)
         multigrid.offer(self.unknowns, self.options)
 
     def _require_rest(self) -> None:
@@ -78,10 +76,7 @@ class DynamicProblem(FiniteElementProblem):
     def _watch(self, outputs: Iterable[Output], *more: Any) -> None:
         """Find the parameters, and start the review."""
         self._measures = list(outputs)
-        mesh = self.unknowns.space.mesh
-        items = [*self.forms, *(output.form for output in self._measures), *more]
-        self.inputs = inputs_of(mesh, *items)
-        self.review = Review(mesh, items, [self.u])
+        self._connect([*self.forms, *more], [self.u], self._measures)
 
     def _dynamic_identity(self, *varying: Any) -> Identity:
         labels = ["the stiffness", "the mass", *["the damping"] * bool(self.damping)]
@@ -91,7 +86,7 @@ class DynamicProblem(FiniteElementProblem):
             dict(zip(labels, self.forms, strict=True)), outputs, [self.u, *varying]
         )
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         return self._dynamic_identity()
 
     def _require_unchanged(self) -> None:
@@ -141,7 +136,10 @@ class DynamicProblem(FiniteElementProblem):
                 function.x.array[:] = self.unknowns.extend(values)
         return derivatives(parameters)
 
-    def study(self, xi: Array | None) -> Decomposition:
+    def _positive_operators(self) -> list[Operator]:
+        return [self.stiffness, self.mass]
+
+    def _study(self, xi: Array | None) -> Decomposition:
         terms = {}
         for name, operator in (("K", self.stiffness), ("M", self.mass)):
             with suppress(NotSeparable):  # each assembly is then checked instead

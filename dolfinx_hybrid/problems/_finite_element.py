@@ -1,30 +1,35 @@
 """What all finite element problems share: they review their data, and report on their solvers."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 from .._caller import called_by_library, warn
 from .._identity import Identity
+from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
-from ..interfaces import Caution, Problem
-from ..outputs.functionals import Output
-from ..parameters.escapes import note_outputs
+from ..assembly.operators import Operator, inputs_of
+from ..interfaces import Branches, Caution, Decomposition, Gradient, Problem
+from ..outputs.functionals import Output, require_meaning
+from ..parameters.escapes import expressions_of, note_outputs
 from ..solvers.options import Options
+from ._feeds import Feeds
+from ._keywords import Keywords, Settings
 from ._review import Review
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 1e-7, 1e-4  # relative solver errors
 
-P = TypeVar("P", bound=Problem)
+P = TypeVar("P", bound="FiniteElementProblem")
 
 
 def solving(solve: Callable[[P], dict[str, float]]) -> Callable[[P], dict[str, float]]:
-    """Let a `solve` survive an interrupt, and note the outputs that a user takes from it."""
+    """Feed a `solve`, let it survive an interrupt, and note what a user takes from it."""
 
     @wraps(solve)
     def wrapper(problem: P) -> dict[str, float]:
-        with problem.interruptible():
+        with problem.interruptible(), problem.feeds.updated():
             found = solve(problem)
         if not called_by_library():
             note_outputs(found.values(), problem.inputs.parameters)
@@ -36,14 +41,105 @@ def solving(solve: Callable[[P], dict[str, float]]) -> Callable[[P], dict[str, f
 class FiniteElementProblem(Problem):
     """A problem in UFL forms on one mesh.
 
+    A constructor starts with `_accept`, and calls `_connect` once it knows its forms.
+
     Attributes:
         review: Watches its data.
+        feeds: What is worked out before each solve.
     """
 
     unknowns: Unknowns
     options: Options
     review: Review
+    feeds: Feeds
     opaque = False
+
+    def _accept(self, keywords: Keywords) -> None:
+        self._settings = Settings(type(self).__name__, keywords)
+
+    def _connect(
+        self,
+        items: Sequence[Any],
+        solutions: Sequence[Any] = (),
+        outputs: Iterable[Output] = (),
+        inner: Sequence["FiniteElementProblem"] = (),
+    ) -> None:
+        """Find the parameters, and start the review.
+
+        Args:
+            items: The forms, expressions and Dirichlet conditions.
+            solutions: The Functions that a solve fills.
+            inner: Problems that it solves itself.
+        """
+        mesh, settings, outputs = self.unknowns.space.mesh, self._settings, list(outputs)
+        items = [*items, *(output.form for output in outputs)]
+        inside = [x.feeds for x in inner]
+        self.feeds = feeds = Feeds(mesh, items, settings.after, settings.shape, inside)
+        feeds.require_apart_from(solutions)
+        for output in outputs:
+            require_meaning(output, [*solutions, *feeds.solutions], bool(feeds.shape))
+        held = [p for x in inner for p in x.inputs.parameters]
+        self.inputs = inputs_of(mesh, *expressions_of(items), *feeds.parameters, *held)
+        self.review = Review(mesh, [*items, *feeds.shapes], [*solutions, *feeds.solutions])
+
+    @property
+    def shape(self) -> Any:
+        """The Function by which `shape=` moved the nodes in the last solve, or None."""
+        return self.feeds.shape and self.feeds.shape.movement
+
+    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+        return self.feeds.chain(lambda wanted: self._derivatives(name, wanted, sense), parameters)
+
+    @abstractmethod
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
+        """As `gradient`, by parameters and by the solutions of earlier problems."""
+
+    def _branches(
+        self, values: Callable[[], Array], gradient: Callable[[Array, Sequence[Any]], Gradient]
+    ) -> Branches:
+        """Those of a maximum, from functions that leave the feeds aside."""
+
+        def placed() -> Array:
+            with self.feeds.placed():
+                return values()
+
+        def chained(weights: Array, parameters: Sequence[Any]) -> Gradient:
+            return self.feeds.chain(partial(gradient, weights), parameters)
+
+        return Branches(placed, chained)
+
+    def study(self, xi: Array | None) -> Decomposition:
+        if self.feeds.vary:
+            for operator in self._positive_operators():
+                operator.watch_cells()
+            return self._study_with_feeds(xi)
+        with self.feeds.updated():
+            return self._study(xi)
+
+    @abstractmethod
+    def _study(self, xi: Array | None) -> Decomposition:
+        """As `study`, where all the parameters stand in the forms themselves."""
+
+    def _study_with_feeds(self, xi: Array | None) -> Decomposition:
+        """As `study`, where some do not."""
+        reason = f"parameters reach it through {self.feeds.ways}"
+        return Decomposition(reason).without_reduction(reason)
+
+    def _positive_operators(self) -> list[Operator]:
+        """Those in which a negative cell is a fault."""
+        return []
+
+    def identity(self) -> Identity:
+        with self.feeds.blanked():
+            return self._own_identity() | self.feeds.identity(self.unknowns)
+
+    @abstractmethod
+    def _own_identity(self) -> Identity:
+        """That of all but the feeds."""
+
+    def reset(self) -> None:
+        super().reset()
+        self.feeds.reset()
 
     def _identity(
         self, forms: Mapping[str, Any], outputs: Mapping[str, Output], varying: Sequence[Any]
@@ -84,14 +180,14 @@ class FiniteElementProblem(Problem):
     def cautions_before(self) -> list[Caution]:
         self._findings.clear()
         self._errors.clear()
-        found = self.review.before()
+        found = [*self.review.before(), *self.feeds.cautions_before()]
         if inherited := ", ".join(self.options.inherited()):
             text = f"The solvers took these from PETSc's options with no prefix: {inherited}."
             found.append(Caution(text, warns=False))
         return found
 
     def cautions_after(self) -> list[Caution]:
-        found = [*self.review.after(), *self._findings.values()]
+        found = [*self.review.after(), *self.feeds.cautions_after(), *self._findings.values()]
         share, name = max(((x[0], name) for name, x in self._errors.items()), default=(0.0, ""))
         if share > _WORTH_A_NOTE:
             text = f"The solver's own error reached about {share:.1g} of {name!r}."

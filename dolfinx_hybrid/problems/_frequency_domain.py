@@ -211,9 +211,10 @@ class SpectralProblem(DynamicProblem):
 
     def _check_modes(self) -> None:
         self.reset()
-        self.solve()
-        omega = self._telling_frequency()
-        exact, residual = self._whole_transfer(omega)
+        with self.feeds.updated():
+            self.solve()
+            omega = self._telling_frequency()
+            exact, residual = self._whole_transfer(omega)
         missed = np.abs(self.transfer(np.array([omega]))[0] - exact).max()
         self.direct_error = max(missed / (np.abs(exact).max() or 1.0), residual)
         if self.direct_error > 1e-3:

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from .._compat import core
 from .._typing import Array
+from ..forms.parts import is_part
 from ..interfaces import Caution
 from ..parameters.base import Parameter
 from ..parameters.escapes import Origin, Reading, data_in, escapes_into, now, origin_of, readings_on
@@ -28,7 +29,7 @@ class Review:
     def __init__(self, mesh: Any, items: Sequence[Any], solutions: Sequence[Any] = ()):
         self._mesh = mesh
         self._solutions = solutions
-        self._data = [x for x in data_in(items) if not any(x is u for u in solutions)]
+        self._data = [x for x in data_in(items) if not any(is_part(x, u) for u in solutions)]
         self._checksums = {id(x): zlib.crc32(_numbers(x)) for x in self._data}
         self._started = now()
         self._escapes = {x.escape for x in readings_on(mesh).values() if _reaches(x, self._data)}
@@ -64,7 +65,8 @@ class Review:
                 if any(u.count() in origin.functions for u in self._solutions):
                     texts.add(
                         f"The Function {x.name!r} was interpolated from the solution once, and "
-                        "does not follow it. Write its expression in its place."
+                        "does not follow it. Write its expression in its place. For the solution "
+                        "of an earlier problem, dh.interpolate(V, expression) follows it too."
                     )
         return self._agreed(texts | set(map(str, escapes)))
 

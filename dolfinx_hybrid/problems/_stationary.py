@@ -13,17 +13,15 @@ from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import of_values
-from ..assembly.operators import columnwise, inputs_of, space_of
-from ..interfaces import Branches, Caution, Gradient, Traits, combined
+from ..assembly.operators import columnwise, space_of
+from ..interfaces import Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
 from ..parameters.escapes import data_in, note_solution
 from ..solvers import multigrid
 from ..solvers.linear_system import Equations
-from ..solvers.options import Options
 from ._blocks import Blocks
 from ._finite_element import FiniteElementProblem, solving
-from ._review import Review
 
 _MEASURED_SOLVES = 3  # in each analysis, the solver's error is measured in so many
 
@@ -54,16 +52,13 @@ class StationaryProblem(FiniteElementProblem):
         self.prescribed = DirichletLifting(bcs, self.unknowns)
         self.outputs = {} if outputs is None or outputs == {} else outputs_of(outputs, u)
         self.names = tuple(self.outputs)
-        held = [*forms, *self.prescribed.parameters, *(o.form for o in self.outputs.values())]
-        self.inputs = inputs_of(u.function_space.mesh, *held)
-        self.options = Options(self._prefix, petsc_options)
+        self.options = self._settings.options(self._prefix, petsc_options)
         multigrid.offer(self.unknowns, self.options)
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
         self._data = data_in(self._given)
-        self._solutions = [u, *(self.blocks.functions if self.blocks else [])]
-        measured = [output.form for output in self.outputs.values()]
-        self.review = Review(u.function_space.mesh, [*self._given, *measured], self._solutions)
+        self.solutions = [u, *(self.blocks.functions if self.blocks else [])]
+        self._connect(self._given, self.solutions, self.outputs.values())
         self._to_measure = 0
 
     def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
@@ -95,7 +90,7 @@ class StationaryProblem(FiniteElementProblem):
         self.u.x.array[:] = self._last = self._solution()
         if self.blocks:
             self.blocks.share_out()
-        note_solution(self._solutions, self._data)
+        note_solution(self.solutions, self._data)
         self.solves += 1
         self.options.warn_of_unused()
         values = {name: output.value() for name, output in self.outputs.items()}
@@ -123,9 +118,9 @@ class StationaryProblem(FiniteElementProblem):
         self._to_measure = _MEASURED_SOLVES
         return super().cautions_before()
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         forms = dict(zip(self._labels, self._given, strict=False))
-        found = self._identity(forms, self.outputs, self._solutions)
+        found = self._identity(forms, self.outputs, self.solutions)
         space, held = self.unknowns.space, self.prescribed
         found["the Dirichlet values"] = np.vstack([of_values(space, x) for x in held.shapes().T])
         found["the variables among them"] = str(
@@ -148,7 +143,7 @@ class StationaryProblem(FiniteElementProblem):
         """Local solutions of the transposed equations, for this rank's part of some loads."""
         return self.unknowns.extend(self.equations.solve(self.unknowns.restrict(loads), True))
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         self.solution(name)
         self.outputs[name].aim(sense)
         return self.total_derivative(self.outputs[name], parameters)
@@ -167,16 +162,26 @@ class StationaryProblem(FiniteElementProblem):
             output.weigh(weights)
             return self.total_derivative(output, parameters)
 
-        return Traits(Branches(values, gradient), levels_off=output.levels_off)
+        return Traits(self._branches(values, gradient), levels_off=output.levels_off)
 
     def total_derivative(self, output: Output, parameters: Sequence[Any]) -> Gradient:
         """The gradient of an `Output` at the last solve, through the solution too."""
-        load = output.load()
+        return combined(
+            (1, output.direct(parameters)), (1, self._through(output.load(), parameters))
+        )
+
+    def pullback(self, loads: Gradient, wanted: Sequence[Any]) -> Gradient:
+        """See `Stage`."""
+        self.solution("")
+        load = loads[self.u][0] if self.u in loads else np.zeros(self.unknowns.size)
+        return self._through(load + (self.blocks.joined(loads) if self.blocks else 0), wanted)
+
+    def _through(self, load: Array, parameters: Sequence[Any]) -> Gradient:
+        """The derivatives of load · solution, for this rank's part of a local array."""
         self._adjoint.x.array[:] = adjoint = self.adjoint(load[:, None])[:, 0]
-        parts = [(1, output.direct(parameters)), (-1, self._residual(parameters))]
-        if any(p in self.prescribed.parameters for p in parameters):
+        parts = [(-1, self._residual(parameters))]
+        if self.prescribed.holds(parameters):
             whole, owned = self.equations.operator.whole, self.unknowns.owned
             load[:owned] -= columnwise(whole.multTranspose, whole, adjoint[:owned, None])[:, 0]
-            by_shape = load[None] @ self.prescribed.shapes()
-            parts.append((1, self.prescribed.gradient(by_shape, parameters)))
+            parts.append((1, self.prescribed.pullback(load, parameters)))
         return combined(*parts)

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import ufl
@@ -19,12 +19,12 @@ from .._real import real_eigenvectors, real_function
 from .._typing import Array
 from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Operator, diagonal, inputs_of, multiply, require_form, space_of
+from ..assembly.operators import Operator, diagonal, multiply, require_form, space_of
+from ..forms.parts import with_components
 from ..forms.separation import NotSeparable
 from ..forms.terms import Term
 from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, Unpromising, combined
 from ..outputs.functionals import Output
-from ..outputs.parts import with_components
 from ..reduction.buckling import BucklingEquations, BucklingForms
 from ..reduction.engine import GalerkinModel
 from ..solvers import multigrid
@@ -39,7 +39,7 @@ from ..solvers.linear import (
 from ..solvers.linear_system import Equations
 from ..solvers.options import Options
 from ._finite_element import FiniteElementProblem, solving
-from ._review import Review
+from ._keywords import Keywords
 from .static import StaticProblem
 
 _FAR_SMALLER = 10
@@ -60,6 +60,7 @@ class BucklingProblem(FiniteElementProblem):
         modes: The number of load factors.
         stiffness, bcs: K and its conditions, if not those of `static`, as for a plate's bending.
         petsc_options: Options for SLEPc.
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class BucklingProblem(FiniteElementProblem):
         stiffness: Any = None,
         bcs: Sequence[Any] = (),
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         if not isinstance(static, StaticProblem):
             raise TypeError(f"static must be a StaticProblem, not {type(static).__name__}.")
         require_form(geometric_stiffness, 2, "geometric_stiffness")
@@ -85,9 +88,9 @@ class BucklingProblem(FiniteElementProblem):
         if whole_number(modes, "modes") > self.unknowns.count:
             raise ValueError(f"{modes} modes were asked for, but there are fewer free unknowns.")
         self.names = tuple(f"load_factor{k + 1}" for k in range(modes))
-        self.inputs = inputs_of(space.mesh, form, geometric_stiffness, *static.inputs.parameters)
+        self._connect([form, geometric_stiffness], static.solutions, inner=[static])
         self._G = Operator(-geometric_stiffness, self.unknowns, "geometric stiffness")
-        self.options = Options("dh_buckling_", petsc_options, spectral=True)
+        self.options = self._settings.options("dh_buckling_", petsc_options, spectral=True)
         multigrid.offer(self.unknowns, self.options)
         chosen = self.options.chooses_linear() or static.options.chooses_linear()
         if self.unknowns is static.unknowns and not chosen:
@@ -95,7 +98,6 @@ class BucklingProblem(FiniteElementProblem):
         else:
             self._equations = Equations(Operator(form, self.unknowns, "stiffness"), self.options)
         self._K = self._equations.operator
-        self.review = Review(space.mesh, [form, geometric_stiffness], [static.u])
         self._reversal_checked = False
 
     @cached_property
@@ -227,7 +229,7 @@ class BucklingProblem(FiniteElementProblem):
             )
             self._find("reversal", text)
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         forms = {"the stiffness": self._K.form, "the geometric stiffness": self._G.form}
         static = {f"{key} of the static problem": x for key, x in self.static.identity().items()}
         return static | self._identity(forms, {}, [self.static.u])
@@ -264,7 +266,7 @@ class BucklingProblem(FiniteElementProblem):
         constant.value = factor
         return energy
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         k = self.names.index(name)
         energy = self.energy(self.unknowns.extend(self._modes[k]), self._factors[k])
         self.static.solution(name)
@@ -287,7 +289,10 @@ class BucklingProblem(FiniteElementProblem):
                 modes.append(vector.array_r.real.copy())
         return np.array(factors), np.column_stack(modes)
 
-    def study(self, xi: Array | None) -> Decomposition:
+    def _positive_operators(self) -> list[Operator]:
+        return [self._K]
+
+    def _study(self, xi: Array | None) -> Decomposition:
         known = None
         with suppress(NotSeparable):  # each assembly is then checked instead
             known = self._K.admissible_shares(self.inputs, xi).all_terms

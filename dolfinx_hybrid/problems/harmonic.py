@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..reduction.harmonic import HarmonicEquations
 from ..reduction.modes import Separating
 from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
+from ._keywords import Keywords
 
 
 class HarmonicProblem(SpectralProblem):
@@ -28,6 +29,7 @@ class HarmonicProblem(SpectralProblem):
         frequencies: The f, in Hz.
         outputs: By name: scalar forms or `at`, linear in `u`.
         petsc_options: Options for the linear solver of the stiffness.
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     def __init__(
@@ -42,7 +44,9 @@ class HarmonicProblem(SpectralProblem):
         frequencies: Any,
         outputs: Mapping[str, Any],
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         super().__init__(stiffness, mass, u, bcs, damping, [load], outputs, petsc_options)
         count = len(frequencies) if isinstance(frequencies, range) else np.size(frequencies)
         numbers = count * (30.0 * len(self.outputs) + 200)  # their names, and the modes' responses
@@ -67,7 +71,7 @@ class HarmonicProblem(SpectralProblem):
         self._converge(self._amplitudes)
         return dict(zip(self.names, np.abs(self.response).ravel().tolist(), strict=True))
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         k, j = divmod(self.names.index(name), len(self._omegas))
         phase = np.exp(-1j * np.angle(self.response[k, j]))
         return self.transfer_gradient(k, self._omegas[[j]], np.full((1, 1), phase), parameters)

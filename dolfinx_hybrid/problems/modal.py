@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import ufl
@@ -17,19 +17,18 @@ from .._typing import Array
 from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
 from ..assembly.fingerprint import Fingerprint
-from ..assembly.operators import Operator, inputs_of, is_blocked, require_form, space_of
+from ..assembly.operators import Operator, is_blocked, require_form, space_of
 from ..enclosures.eigenvalue import EigenvalueEnclosure
 from ..forms.derivatives import Derivatives
-from ..forms.separation import NotSeparable
+from ..forms.separation import NotSeparable, with_its_quadrature
 from ..interfaces import Decomposition, Gradient, ReducedModel, combined
 from ..reduction.eigenvalue import EigenvalueEquations
 from ..reduction.engine import GalerkinModel
 from ..solvers import multigrid
 from ..solvers.eigen import Eigensolver, Modes, frequencies
-from ..solvers.options import Options
 from ._blocks import Blocks
 from ._finite_element import FiniteElementProblem, solving
-from ._review import Review
+from ._keywords import Keywords
 
 _CLOSE = 2e-3  # eigenvalues this near one another move as one
 
@@ -43,6 +42,7 @@ class ModalProblem(FiniteElementProblem):
         modes: The number of frequencies. Those of rigid motions count, and are zero.
         petsc_options: Options for SLEPc ("eps_…", "st_…"). Those of its linear solver
             ("st_ksp_…", "st_pc_…") may drop the "st_".
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     def __init__(
@@ -53,7 +53,9 @@ class ModalProblem(FiniteElementProblem):
         modes: int = 4,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         bcs = listed(bcs)
         if is_blocked(stiffness):
             blocks = Blocks(stiffness)
@@ -61,8 +63,8 @@ class ModalProblem(FiniteElementProblem):
         require_form(stiffness, 2, "stiffness")
         require_form(mass, 2, "mass")
         space = space_of([stiffness, mass])
-        self.inputs = inputs_of(space.mesh, stiffness, mass)
         self.unknowns = Unknowns(space, bcs)
+        self._connect([stiffness, mass])
         self.modes = whole_number(modes, "modes")
         if modes > self.unknowns.count:
             raise ValueError(
@@ -79,8 +81,7 @@ class ModalProblem(FiniteElementProblem):
         large = self.unknowns.large
         self.stiffness = Operator(stiffness, self.unknowns, "stiffness", keeps_whole=not large)
         self.mass = Operator(mass, self.unknowns, "mass", keeps_whole=not large)
-        self.options = Options("dh_modal_", petsc_options, spectral=True)
-        self.review = Review(space.mesh, [stiffness, mass])
+        self.options = self._settings.options("dh_modal_", petsc_options, spectral=True)
         self._modes: Modes | None = None
         multigrid.offer(self.unknowns, self.options, "eps_type", "st_type", "st_ksp_type")
         if self.options.defaults:
@@ -94,8 +95,10 @@ class ModalProblem(FiniteElementProblem):
     def eigenpairs(self, spare: int = 0) -> Modes:
         """Solve for the modes, and `spare` more if there are so many, on the free unknowns."""
         self._modes = None
+        with self.feeds.updated():
+            for operator in (self.stiffness, self.mass):
+                operator.assemble()
         for operator in (self.stiffness, self.mass):
-            operator.assemble()
             if not operator.is_symmetric():
                 raise ValueError(f"The {operator.label} form is not symmetric, as it must be.")
         spare = max(spare, self.eigensolver.target > 0)
@@ -164,11 +167,12 @@ class ModalProblem(FiniteElementProblem):
         """φ, λ, and the derivatives of φᵀ(K − λM)φ, which are those of λ."""
         space = self.unknowns.space
         shape, value = real_function(space), fem.Constant(space.mesh, 0.0)
-        form = self.stiffness.form - value * self.mass.form
+        K, M = (with_its_quadrature(x.form) for x in (self.stiffness, self.mass))
+        form = K - value * M
         energy = ufl.replace(form, dict.fromkeys(form.arguments(), shape))
         return shape, value, Derivatives(energy)
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         k, values = self.names.index(name), self.last.values
         if values[k] == 0:
             return {}
@@ -184,7 +188,7 @@ class ModalProblem(FiniteElementProblem):
             parts.append((factor, derivatives(parameters)))
         return combined(*parts)
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         return self._identity(
             {"the stiffness": self.stiffness.form, "the mass": self.mass.form}, {}, ()
         )
@@ -195,7 +199,10 @@ class ModalProblem(FiniteElementProblem):
         fingerprint = Fingerprint(self.unknowns)
         return np.r_[fingerprint.of_matrix(self.stiffness), fingerprint.of_matrix(self.mass)]
 
-    def study(self, xi: Array | None) -> Decomposition:
+    def _positive_operators(self) -> list[Operator]:
+        return [self.stiffness, self.mass]
+
+    def _study(self, xi: Array | None) -> Decomposition:
         operators = self.stiffness, self.mass
         matrices, obstacle = [], None
         for operator in operators:

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import ufl
@@ -18,9 +18,9 @@ from ..assembly.operators import Load, Operator, diagonal, is_blocked, multiply,
 from ..forms.admissibility import oriented, require_admissible
 from ..forms.definiteness import ElementMatrices
 from ..forms.derivatives import Derivatives
+from ..forms.parts import with_components
 from ..forms.separation import NotSeparable
 from ..interfaces import Decomposition, Gradient, ReducedModel
-from ..outputs.parts import with_components
 from ..parameters.cells import Cells
 from ..reduction.engine import GalerkinModel
 from ..reduction.nonlinear import NonlinearEquations
@@ -36,6 +36,7 @@ from ..solvers.linear import (
     take_options,
 )
 from ..solvers.linear_system import Equations
+from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
 _NEWTON_STEP_ERROR = 1e-5  # relative, by multigrid. The next step mends it.
@@ -55,6 +56,7 @@ class NonlinearProblem(StationaryProblem):
         F: The residual, a linear form in the test function. It may be a block form.
         u, bcs, outputs: As for `StaticProblem`.
         petsc_options: Options for SNES and its linear solver.
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     _labels = ("the residual",)
@@ -68,7 +70,9 @@ class NonlinearProblem(StationaryProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         if is_blocked(F):
             u, bcs, outputs, F = self._unblocked(u, bcs, outputs, F)
         require_form(F, 1, "F")
@@ -236,7 +240,7 @@ class NonlinearProblem(StationaryProblem):
     def _residual(self, parameters: Sequence[Any]) -> Gradient:
         return self._work(parameters)
 
-    def study(self, xi: Array | None) -> Decomposition:
+    def _study(self, xi: Array | None) -> Decomposition:
         """Refuse a material that is negative at the starting value. Later it may well soften."""
         self._take_up_changes()
         self.u.x.array[:], self._linearised = self._rest, False

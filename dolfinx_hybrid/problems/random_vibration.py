@@ -1,7 +1,8 @@
 """The stationary response to Gaussian loads with a cross-spectrum."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..solvers.irse import WAY_OUT, irse
 from ..solvers.spectral_moments import Integrator
 from ._finite_element import solving
 from ._frequency_domain import SpectralProblem
+from ._keywords import Keywords
 
 _STATISTICS = {"mean": 0, "variance": 1, "velocity_variance": 3}  # among μ, λ0, λ1 and λ2
 _MOST_UNKNOWNS, _MOST_INTERVALS = 1000, 500  # for IRSE, which is dense
@@ -37,6 +39,7 @@ class RandomVibrationProblem(SpectralProblem):
         mean_load: The linear form of the mean load.
         outputs: By name: scalar forms or `at`, linear in `u`.
         petsc_options: Options for the linear solver of the stiffness.
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     def __init__(
@@ -52,7 +55,9 @@ class RandomVibrationProblem(SpectralProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         if not isinstance(loads, Sequence) or not loads or spectrum is None:
             raise ValueError("Give loads, as a list of linear forms, and their spectrum.")
         forms = [*loads, *([] if mean_load is None else [mean_load])]
@@ -61,14 +66,14 @@ class RandomVibrationProblem(SpectralProblem):
         self.random_loads = len(loads)
         self.integrator = Integrator(spectrum, len(loads), self.inputs.comm)
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         G = self.integrator.matrices(np.geomspace(1e-3, 1e6, 1000))
         sizes = np.sqrt(np.abs(np.einsum("wii->wi", G))) + 1e-150
         phases = G / sizes[:, :, None] / sizes[:, None, :]
         spectrum = np.vstack(
             [series(np.log(sizes)) * [1, 1e-3], series([phases.real, phases.imag])]
         )
-        return super().identity() | {"the spectrum": spectrum}
+        return super()._own_identity() | {"the spectrum": spectrum}
 
     def _random(self, omegas: Array) -> Array:
         return self.transfer(omegas)[..., : self.random_loads]
@@ -104,6 +109,9 @@ class RandomVibrationProblem(SpectralProblem):
 
     def state_gradient(self, name: str, weights: Array, parameters: Sequence[Any]) -> Gradient:
         """The derivatives of a weighted sum of `state`."""
+        return self.feeds.chain(partial(self._state_derivatives, name, weights), parameters)
+
+    def _state_derivatives(self, name: str, weights: Array, parameters: Sequence[Any]) -> Gradient:
         k, rule, count = self._place(name), self.integrator, self.random_loads
         factors = 2 * rule.weights * np.polynomial.polynomial.polyval(rule.omegas, weights[1:])
         pulls = np.zeros((len(factors) + 1, len(self.loads)), dtype=complex)
@@ -118,15 +126,15 @@ class RandomVibrationProblem(SpectralProblem):
             (weights[0], offset),
         )
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         name, statistic = name.rsplit(".", 1)
-        return self.state_gradient(name, np.eye(4)[_STATISTICS[statistic]], parameters)
+        return self._state_derivatives(name, np.eye(4)[_STATISTICS[statistic]], parameters)
 
     def explicit_states(self) -> dict[str, tuple[Array, Array]]:
         """By IRSE, the middle of each output's `state`, and each interval's deviation of it."""
         inputs, comm = self.inputs, self.inputs.comm
         forms = [x.form for x in self.loads] + [x.form for x in self.outputs.values()]
-        others = parameters_in(self.mass.form, *forms)
+        others = parameters_in(self.mass.form, *forms, *self.feeds.parameters)
         if not self.rayleigh or any(p in inputs.with_intervals for p in others):
             raise ValueError(
                 f"IRSE takes intervals in the stiffness alone, and fixed c0 and c1. {WAY_OUT}"
@@ -148,7 +156,9 @@ class RandomVibrationProblem(SpectralProblem):
 
     def _dense(self, operator: Operator, t: Array) -> Array:
         self.inputs.set(None, t)
-        return gathered(self.inputs.comm, multiply(operator.assemble(), self.unknowns.identity()))
+        with self.feeds.updated():
+            matrix = operator.assemble()
+        return gathered(self.inputs.comm, multiply(matrix, self.unknowns.identity()))
 
     def _changes(self, K: Array) -> Iterator[Array]:
         """What half of each interval adds to the stiffness, which must be linear in them."""

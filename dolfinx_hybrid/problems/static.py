@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import ufl
@@ -14,13 +14,14 @@ from ..assembly.load_gradient import LoadGradient
 from ..assembly.operators import Load, Operator, is_blocked, multiply, require_form
 from ..enclosures.linear import LinearEnclosure
 from ..forms.derivatives import Derivatives
+from ..forms.parts import holds_values_of
 from ..forms.separation import NotSeparable
 from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, combined
-from ..outputs.parts import holds_values_of
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..reduction.readout import hides_errors
 from ..solvers.linear_system import Equations
+from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
 
@@ -36,6 +37,7 @@ class StaticProblem(StationaryProblem):
         bcs: Dirichlet conditions.
         outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     _labels = "the bilinear form", "the load"
@@ -49,7 +51,9 @@ class StaticProblem(StationaryProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         if is_blocked(a):
             u, bcs, outputs, a, L = self._unblocked(u, bcs, outputs, a, L)
         require_form(a, 2, "a")
@@ -110,7 +114,7 @@ class StaticProblem(StationaryProblem):
 
     def cautions_before(self) -> list[Caution]:
         if not everywhere(
-            self.inputs.comm, [not holds_values_of(self._given, u) for u in self._solutions]
+            self.inputs.comm, [not holds_values_of(self._given, u) for u in self.solutions]
         ):
             raise ValueError(
                 "The forms or conditions hold the solution u itself, so each solve would depend on "
@@ -144,7 +148,10 @@ class StaticProblem(StationaryProblem):
         found.append(fingerprint.of_vector(multiply(self.stiffness.whole, held)[unknowns.free, 0]))
         return np.r_[*found, [output.value() for output in self.outputs.values()]]
 
-    def study(self, xi: Array | None) -> Decomposition:
+    def _positive_operators(self) -> list[Operator]:
+        return [self.stiffness]
+
+    def _study(self, xi: Array | None) -> Decomposition:
         try:
             stiffness = self.stiffness.admissible_shares(self.inputs, xi, either_sign=True)
             loads = self.load.terms(self.inputs)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain, islice
-from typing import Any
+from typing import Any, Unpack
 
 from mpi4py import MPI
 
@@ -23,11 +23,11 @@ from .._real import real_part
 from .._smooth_max import helpful
 from .._typing import Array
 from ..assembly.identity import of_values, rounded
+from ..forms.parts import holds_values_of
 from ..forms.separation import parameters_in
-from ..interfaces import Branches, Caution, Gradient, Traits, combined
+from ..interfaces import Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
-from ..outputs.parts import holds_values_of
 from ..parameters.escapes import Origin, data_in, note_solution, origin_of
 from ..reduction.curved_series import CurvedSeries, gauges
 from ..reduction.engine import ReducedEquations
@@ -39,6 +39,7 @@ from ..solvers import multigrid
 from ..solvers.generalised_alpha import Stepper
 from ._dynamic import DynamicProblem
 from ._finite_element import solving
+from ._keywords import Keywords
 
 _COARSE = 3e-3  # the share of a peak that may lie between two steps
 
@@ -59,6 +60,7 @@ class TransientProblem(DynamicProblem):
         spectral_radius: What is left of the highest frequencies after a step. 1 is Newmark's
             average acceleration, with the load taken at mid-step. Less is the generalised-α method.
         petsc_options: Options for the linear solver.
+        keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
     def __init__(
@@ -78,7 +80,9 @@ class TransientProblem(DynamicProblem):
         velocity: Any = None,
         spectral_radius: float = 1.0,
         petsc_options: Mapping[str, Any] | None = None,
+        **keywords: Unpack[Keywords],
     ):
+        self._accept(keywords)
         pairs = [(load, lambda _: 1.0)] if isinstance(load, ufl.Form) else list(load)
         super().__init__(
             stiffness, mass, u, bcs, damping, [form for form, _ in pairs], petsc_options
@@ -207,7 +211,7 @@ class TransientProblem(DynamicProblem):
                 row[:] = real_part(MPI.COMM_SELF, factors, "A load's factor")
         return table
 
-    def identity(self) -> Identity:
+    def _own_identity(self) -> Identity:
         unknowns = self.unknowns
         with self._using_u():
             self.inputs.set(*self.inputs.probe())
@@ -294,7 +298,7 @@ class TransientProblem(DynamicProblem):
 
     def traits(self, name: str) -> Traits:
         k, how = self._sources[name]
-        crests = Branches(partial(self._crests, name), partial(self._crest_gradient, name))
+        crests = self._branches(partial(self._crests, name), partial(self._crest_gradient, name))
         return Traits(
             crests if isinstance(how, tuple) else None, levels_off=self._measures[k].levels_off
         )
@@ -313,12 +317,11 @@ class TransientProblem(DynamicProblem):
             k, signs @ self.inputs.comm.bcast(weights).reshape(len(signs), -1), parameters
         )
 
-    def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
-        if branches := self.traits(name).branches:
-            return branches.gradient(
-                helpful(self.inputs.comm, branches.values(), sense), parameters
-            )
+    def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
         k, time = self._sources[name]
+        if isinstance(time, tuple):
+            weights = helpful(self.inputs.comm, self._crests(name), sense)
+            return self._crest_gradient(name, weights, parameters)
         return self._gradient(
             k, np.maximum(1 - np.abs(self.times - time) / self.times[1], 0), parameters
         )

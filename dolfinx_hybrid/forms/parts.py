@@ -41,7 +41,11 @@ def _component(part: fem.Function, u: fem.Function) -> Any:
     return nested(numbers)
 
 
+def is_part(x: Any, u: fem.Function) -> bool:
+    """Whether a datum is `u` or a part of it, as far as this rank can see."""
+    return x is u or (hasattr(x, "x") and np.shares_memory(core(x).x.array, u.x.array))
+
+
 def holds_values_of(items: Any, u: fem.Function) -> bool:
-    """Whether forms or conditions hold `u`, or a part of it, as far as this rank can see."""
-    functions = (core(x) for x in data_in(items) if hasattr(x, "x"))
-    return any(np.shares_memory(f.x.array, u.x.array) for f in functions)
+    """The same of any datum of some forms or conditions."""
+    return any(is_part(x, u) for x in data_in(items))

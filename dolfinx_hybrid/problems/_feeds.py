@@ -1,0 +1,257 @@
+"""What is worked out before a problem's own solve: earlier solves, its shape and followers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, Protocol, runtime_checkable
+
+from dolfinx import fem
+
+from .._identity import Identity
+from .._parallel import everywhere
+from ..assembly.dofs import Unknowns
+from ..assembly.identity import identity_of
+from ..assembly.shape import Shape
+from ..forms.parts import holds_values_of
+from ..forms.separation import parameters_in
+from ..interfaces import Caution, Gradient, combined
+from ..parameters.escapes import expressions_of
+from ..parameters.followers import followers_in
+from ..parameters.inputs import Inputs
+
+
+@runtime_checkable
+class Stage(Protocol):
+    """A problem whose solution may stand in the forms of another.
+
+    Attributes:
+        solutions: The Functions that a solve fills.
+    """
+
+    inputs: Inputs
+    feeds: "Feeds"
+    solutions: list[fem.Function]
+
+    def solve(self) -> dict[str, float]: ...
+
+    def pullback(self, loads: Gradient, wanted: Sequence[Any]) -> Gradient:
+        """The derivatives of Σ load · solution at the last solve, for rows by some `solutions`."""
+
+    def identity(self) -> Identity: ...
+
+    def cautions_before(self) -> list[Caution]: ...
+
+    def cautions_after(self) -> list[Caution]: ...
+
+    def recover(self) -> None: ...
+
+    def reset(self) -> None: ...
+
+
+class Feeds:
+    """The indirect ways by which parameters reach a problem. Collective.
+
+    All the problems of a chain share one shape. Those whose solutions it needs are solved at rest.
+
+    Args:
+        items: The problem's forms, expressions and Dirichlet conditions.
+        after, shape: The user's arguments.
+        inner: Those of problems that this one solves itself.
+
+    Attributes:
+        stages: The earlier problems, each after those that it needs.
+        parameters: All that reach the problem in these ways.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        items: Sequence[Any],
+        after: Sequence[Any] = (),
+        shape: Any = None,
+        inner: Sequence["Feeds"] = (),
+    ):
+        self._mesh = mesh
+        self._inner = inner
+        self.stages: list[Stage] = _ordered(
+            [*(x for feeds in inner for x in feeds.stages), *after], mesh
+        )
+        self.shape = _one_shape(mesh, shape, [*inner, *(x.feeds for x in self.stages)])
+        self.followers = followers_in(*expressions_of(items))
+        needed = [x for x in self.stages if self._reads(self.shapes, x.solutions)]
+        self._at_rest = _ordered(needed, mesh)
+        self._moved = [x for x in self.stages if x not in self._at_rest]
+        held = [p for stage in self.stages for p in stage.inputs.parameters]
+        held += [p for feeds in inner for p in feeds.parameters]
+        self.parameters: list[Any] = parameters_in(*self.followers, *held, *self.shapes)
+        self._entered = False
+
+    @property
+    def shapes(self) -> list[Any]:
+        """The shape's expression, if there is one."""
+        return [self.shape.expression] if self.shape else []
+
+    @property
+    def solutions(self) -> list[fem.Function]:
+        """Those of the stages."""
+        return [u for stage in self.stages for u in stage.solutions]
+
+    @property
+    def vary(self) -> bool:
+        """Whether the forms alone do not show all that an analysis changes."""
+        return bool(self.parameters or self.shape)
+
+    @property
+    def ways(self) -> str:
+        """Words for those that there are."""
+        stages = [x for x in self.stages if x.inputs.parameters]
+        used = {
+            "an earlier solve": stages,
+            "the shape": self.shape,
+            "dh.interpolate": self.followers,
+        }
+        return " and ".join(words for words, given in used.items() if given)
+
+    def require_apart_from(self, solutions: Sequence[fem.Function]) -> None:
+        """Refuse what would have to be worked out from the problem's own solutions."""
+        if self._reads(self.solutions, solutions):
+            raise ValueError(
+                "A problem in after fills the same Function as this one. Give each its own."
+            )
+        if self._reads([*self.followers, *self.shapes], solutions):
+            raise ValueError(
+                "dh.interpolate and shape are worked out before the solve, so they cannot hold "
+                "this problem's own solution. Write its expression in the form or the output."
+            )
+
+    def _reads(self, items: Sequence[Any], solutions: Sequence[fem.Function]) -> bool:
+        return not everywhere(self._mesh.comm, [not holds_values_of(items, u) for u in solutions])
+
+    def follow(self) -> None:
+        """Bring the followers up to date."""
+        for follower in self.followers:
+            follower.refresh()
+
+    @contextmanager
+    def _leading(self) -> Iterator[None]:
+        """Let the other problems leave the earlier solves and the shape to this one."""
+        led = [self, *self._inner, *(x.feeds for x in self.stages)]
+        before = [x._entered for x in led]
+        try:
+            for feeds in led:
+                feeds._entered = True
+            yield
+        finally:
+            for feeds, entered in zip(led, before, strict=True):
+                feeds._entered = entered
+
+    @contextmanager
+    def updated(self) -> Iterator[None]:
+        """Work everything out for the parameters' present values, and hold the mesh moved."""
+        with ExitStack() as stack:
+            if not self._entered:
+                stack.enter_context(self._leading())
+                _solve(self._at_rest)
+                if self.shape:
+                    self.shape.refresh()
+                    stack.enter_context(self.shape.applied())
+                _solve(self._moved)
+            self.follow()
+            yield
+
+    @contextmanager
+    def placed(self) -> Iterator[None]:
+        """Hold the mesh where the last solve had it."""
+        moving = self.shape.applied() if self.shape and not self._entered else nullcontext()
+        with self._leading(), moving:
+            yield
+
+    def chain(self, work: Callable[[Sequence[Any]], Gradient], wanted: Sequence[Any]) -> Gradient:
+        """Complete the derivatives that `work` takes by these and by the stages' solutions."""
+        if self._entered:
+            return work(wanted)
+        reached = (x for x in self.stages if self.shape or set(wanted) & set(x.inputs.parameters))
+        links = [*wanted, *(u for x in reached for u in x.solutions)]
+        with self.placed():
+            found = _pulled_back(work(links), self._moved, links)
+        with self._leading():
+            return _pulled_back(found, self._at_rest, links)
+
+    def reset(self) -> None:
+        """Follow the nominal values, once they are back."""
+        for stage in self.stages:
+            stage.reset()
+        self.follow()
+
+    def recover(self) -> None:
+        """See `Problem`."""
+        for stage in self.stages:
+            stage.recover()
+
+    def cautions_before(self) -> list[Caution]:
+        """See `Problem`."""
+        return [caution for stage in self.stages for caution in stage.cautions_before()]
+
+    def cautions_after(self) -> list[Caution]:
+        """See `Problem`."""
+        return [caution for stage in self.stages for caution in stage.cautions_after()]
+
+    def identity(self, unknowns: Unknowns) -> Identity:
+        """See `Problem`."""
+        items = {"the shape": self.shape.expression} if self.shape else {}
+        items |= {f"dh.interpolate {k + 1}": x.expression for k, x in enumerate(self.followers)}
+        own = identity_of(unknowns, items) if items else {}
+        found = {f"{key}, as it is fed": x for key, x in own.items()}
+        for k, stage in enumerate(self.stages):
+            found |= {f"{key} of earlier problem {k + 1}": x for key, x in stage.identity().items()}
+        return found
+
+    @contextmanager
+    def blanked(self) -> Iterator[None]:
+        """Let the Functions that are worked out hold ones, whatever the last solve left in them."""
+        arrays = [x.x.array for x in (*self.followers, *self.solutions)]
+        kept = [x.copy() for x in arrays]
+        try:
+            for array in arrays:
+                array[:] = 1
+            yield
+        finally:
+            for array, values in zip(arrays, kept, strict=True):
+                array[:] = values
+
+
+def _solve(stages: Sequence[Stage]) -> None:
+    for stage in stages:
+        stage.solve()
+
+
+def _pulled_back(found: Gradient, stages: Sequence[Stage], wanted: Sequence[Any]) -> Gradient:
+    for stage in reversed(stages):
+        if loads := {u: found.pop(u) for u in stage.solutions if u in found}:
+            others = [x for x in wanted if not any(x is u for u in stage.solutions)]
+            found = combined((1, found), (1, stage.pullback(loads, others)))
+    return found
+
+
+def _ordered(after: Sequence[Any], mesh: Any) -> list[Stage]:
+    for stage in after:
+        if not isinstance(stage, Stage):
+            raise TypeError(
+                "after takes static, nonlinear, time-stepping and transient problems, whose "
+                f"solutions can stand in a form, and not a {type(stage).__name__}. Put other "
+                "solves into one FunctionProblem."
+            )
+        if stage.solutions[0].function_space.mesh is not mesh:
+            raise ValueError(
+                "A problem in after is on another mesh. Put both solves into one FunctionProblem."
+            )
+    return list(dict.fromkeys(x for stage in after for x in (*stage.feeds.stages, stage)))
+
+
+def _one_shape(mesh: Any, given: Any, others: Sequence[Feeds]) -> Shape | None:
+    shapes = [x.shape for x in others if x.shape] + ([] if given is None else [Shape(mesh, given)])
+    if not all(x.expression == shapes[0].expression for x in shapes):
+        raise ValueError(
+            "The problems of a chain share one mesh, but they were given different shapes. Give "
+            "shape= to one of them, and it moves the mesh for all."
+        )
+    return shapes[0] if shapes else None
