@@ -43,6 +43,7 @@ _MODULES = {
     "outputs.functionals": ["at", "maximum"],
     "problems.random_vibration": ["RandomVibrationProblem"],
     "problems.static": ["StaticProblem"],
+    "problems.stepping": ["TimeSteppingProblem"],
     "outputs.in_time": ["at_time", "history", "peak"],
     "problems.transient": ["TransientProblem"],
     "results.files": ["load"],
@@ -101,6 +102,7 @@ if TYPE_CHECKING:
     from .problems.nonlinear import NonlinearProblem as NonlinearProblem
     from .problems.random_vibration import RandomVibrationProblem as RandomVibrationProblem
     from .problems.static import StaticProblem as StaticProblem
+    from .problems.stepping import TimeSteppingProblem as TimeSteppingProblem
     from .problems.transient import TransientProblem as TransientProblem
     from .results.files import load as load
     from .results.interval import Interval as Interval

@@ -1,8 +1,8 @@
 """What to report of a solution: integrals, values at points, and peaks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,8 @@ from ..forms.derivatives import Derivatives, compiled
 from ..forms.kernels import integration_cells
 from ..forms.linearity import can_level_off, is_affine, unclipped
 from ..forms.parts import is_part, with_components
-from ..forms.points import sum_at
+from ..forms.points import quadrature_of, quadrature_rules, sum_at
+from ..forms.quadrature import with_its_rules
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
 from ..parameters.base import Parameter
@@ -52,7 +53,9 @@ class Maximum:
 def at(expression: Any, point: Any) -> At:
     """An output: a scalar UFL expression at a point.
 
-    Where the point touches several cells, such as at a vertex, it is the mean over those.
+    Where the point touches several cells, such as at a vertex, it is the mean over those. An
+    expression that holds a Function in a quadrature space has values at that space's points only,
+    so each cell gives the value of a polynomial through them.
     """
     return At(_scalar(expression, "at"), point)
 
@@ -60,9 +63,17 @@ def at(expression: Any, point: Any) -> At:
 def maximum(expression: Any) -> Maximum:
     """An output: the greatest value of a scalar UFL expression over the cells.
 
-    It is taken at the nodes of a Lagrange element of the expression's degree, up to 3.
+    It is taken at the nodes of a Lagrange element of the expression's degree, up to 3. If it holds
+    a Function in a quadrature space, it is taken at that space's points.
     """
     return Maximum(_scalar(expression, "maximum"))
+
+
+def rewritten(given: Any, change: Callable[[Any], Any]) -> Any:
+    """An output with its form or expression changed. What is no output is left to be refused."""
+    if isinstance(given, At | Maximum):
+        return replace(given, expression=change(given.expression))
+    return change(given) if isinstance(given, ufl.Form) else given
 
 
 def _scalar(expression: Any, caller: str) -> Any:
@@ -214,16 +225,13 @@ class SpatialMaximum(Output):
     Its form is a weighted sum of those values, which gives the derivatives.
     """
 
-    def __init__(self, expression: Any, u: Any):
+    def __init__(self, expression: Any, u: Any, label: str = Output.label):
         mesh = u.function_space.mesh
         cells = Cells.of(mesh)
-        degree = min(3, estimate_total_polynomial_degree(expand_derivatives(expression)))
-        if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-            degree = max(degree, 1)
-        points = basix.create_lattice(mesh.basix_cell(), degree, basix.LatticeType.equispaced, True)
-        element = basix.ufl.quadrature_element(
-            mesh.basix_cell(), points=points, weights=np.ones(len(points))
-        )
+        points = _watched_points(expression, mesh)
+        rule = quadrature_of(points, label, expression)
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), points=points, weights=rule)
+        self._rule = np.tile(rule, cells.owned)
         self._weights = weights = real_function(fem.functionspace(mesh, element))
         self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
         self._expression = Compiled(expression, points, mesh.comm)
@@ -232,7 +240,7 @@ class SpatialMaximum(Output):
         # Round-off must not choose among the equal branches of a symmetric model.
         self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()
         # A norm has no derivative where it is zero, so points of no weight are left out.
-        weighted = ufl.conditional(ufl.gt(weights, 0), weights * expression, 0)
+        weighted = ufl.conditional(ufl.ne(weights, 0), weights * expression, 0)
         super().__init__(sum_at(weighted, mesh, points), u)
         self.definition = "maximum", expression
 
@@ -262,12 +270,21 @@ class SpatialMaximum(Output):
 
     def weigh(self, weights: Array) -> None:
         """Take derivatives of this weighted sum of the branches."""
-        self._weights.x.array[self._places] = weights
+        self._weights.x.array[self._places] = weights / self._rule
         self._guided = False
 
     def aim(self, sense: int) -> None:
         self.weigh(helpful(self.comm, self.branches(), sense))
         super().aim(sense)
+
+
+def _watched_points(expression: Any, mesh: Any) -> Array:
+    if rules := quadrature_rules(expression):
+        return rules[0][0]
+    degree = min(3, estimate_total_polynomial_degree(expand_derivatives(expression)))
+    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        degree = max(degree, 1)
+    return basix.create_lattice(mesh.basix_cell(), degree, basix.LatticeType.equispaced, True)
 
 
 def require_names(outputs: Any) -> None:
@@ -295,7 +312,7 @@ def _output_of(given: Any, u: Any, label: str) -> Output:
     if isinstance(given, At | Maximum):
         expression = _own(given.expression, u, label)
         if isinstance(given, Maximum):
-            return SpatialMaximum(expression, u)
+            return SpatialMaximum(expression, u, label)
         return PointValue(expression, given.point, u, label)
     if not isinstance(given, ufl.Form):
         raise TypeError(
@@ -303,7 +320,10 @@ def _output_of(given: Any, u: Any, label: str) -> Output:
             f"not {type(given).__name__}."
         )
     require_form(given, 0, label)
-    return Output(_own(given, u, label), u)
+    form = _own(given, u, label)
+    output = Output(with_its_rules(form) if quadrature_rules(form) else form, u)
+    output.definition = "integral", form
+    return output
 
 
 def _own(item: Any, u: Any, label: str) -> Any:

@@ -3,15 +3,20 @@
 from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from .._parallel import chunks
+from .._real import real_function
 from .._typing import Array
-from ..forms.points import sum_at
+from ..forms.points import quadrature_of, quadrature_rules, sum_at
 from ..parameters.cells import Cells
 
 _NEAR = 1e-6  # in cell sizes
+_HIGHEST_FIT = 2  # the degree: beyond it, a fit swings widely towards the corners
 
 
 def value_at(expression: Any, mesh: Any, point: Any, label: str) -> Any:
@@ -24,6 +29,8 @@ def value_at(expression: Any, mesh: Any, point: Any, label: str) -> Any:
             f"{label}: the point {np.ravel(point).tolist()} is outside the mesh, which spans "
             f"{box}. On a curved edge, choose a vertex or a point a little inside."
         )
+    if quadrature_rules(expression):
+        return _fitted(expression / len(everyone), mesh, cells, references, label)
     distinct = np.unique(everyone, axis=0)
     numbers = (references[:, None] == distinct).all(axis=2).argmax(axis=1).astype(np.int32)
     tags = dmesh.meshtags(mesh, mesh.topology.dim, cells, numbers)
@@ -31,6 +38,33 @@ def value_at(expression: Any, mesh: Any, point: Any, label: str) -> Any:
         sum_at(expression / len(everyone), mesh, reference[None], k, subdomain_data=tags)
         for k, reference in enumerate(distinct)
     )
+
+
+def _fitted(expression: Any, mesh: Any, cells: Array, references: Array, label: str) -> Any:
+    """The sum over some cells of what the values at their quadrature points give at one point."""
+    points = quadrature_rules(expression)[0][0]
+    rule = quadrature_of(points, label, expression)
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), points=points, weights=rule)
+    weights = real_function(fem.functionspace(mesh, element))
+    for cell, reference in zip(cells, references, strict=True):
+        places = weights.function_space.dofmap.list[cell]
+        weights.x.array[places] = _fit(mesh.basix_cell(), points, reference) / rule
+    tags = dmesh.meshtags(mesh, mesh.topology.dim, cells, np.zeros(len(cells), dtype=np.int32))
+    weighted = ufl.conditional(ufl.ne(weights, 0), weights * expression, 0)
+    return sum_at(weighted, mesh, points, 0, subdomain_data=tags)
+
+
+def _fit(cell: basix.CellType, points: Array, place: Array) -> Array:
+    """The points' weights in moving least squares, which passes through each of their values."""
+    distances = np.linalg.norm(points - place, axis=1)
+    if distances.min() < _NEAR:
+        return 1.0 * (distances == distances.min())
+    everywhere = np.vstack([place, points])
+    for degree in range(_HIGHEST_FIT, -1, -1):
+        basis = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, everywhere)
+        if np.linalg.matrix_rank(basis[:, 1:], 1e-8) == len(basis):
+            break
+    return np.linalg.lstsq(basis[:, 1:] / distances, basis[:, 0])[0] / distances
 
 
 def _checked(mesh: Any, point: Any, label: str) -> Array:

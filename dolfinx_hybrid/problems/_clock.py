@@ -1,0 +1,131 @@
+"""The times of a loop, and the Constants that follow them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._identity import Identity, series
+from .._typing import Array
+from ..forms.steps import holds_any
+from ..parameters.base import Parameter
+from ..parameters.followers import Follower, terminals_in
+
+_SAME_LENGTH = 1e-9  # steps that differ by less are equal, and share a factorisation
+
+
+class Clock:
+    """Sets some Constants, and the followers that hold them, for each step.
+
+    Args:
+        ends: The times at which the steps end.
+        time, dt: The Constants for the end and the length of a step, or None.
+        updates: Further Constants, with what they take after each step.
+
+    Attributes:
+        times: The start, and then the ends. Step n ends at `times[n]`.
+        constants: All that it sets.
+        changing: Those that differ between steps.
+    """
+
+    def __init__(self, ends: Any, time: Any, dt: Any, updates: Mapping[Any, Any]):
+        for label, given in (("time", time), ("dt", dt)):
+            if given is not None:
+                _require_plain(given, label)
+        ends = _checked(ends)
+        self.times = np.r_[_start(ends, time), ends]
+        lengths = _lengths(self.times)
+        self._table = {} if time is None else {time: self.times}
+        if dt is not None:
+            self._table[dt] = np.r_[lengths[0], lengths]
+        self._updates = {x: _of_constants(x, given) for x, given in updates.items()}
+        self.constants = [x for x in (time, dt, *updates) if x is not None]
+        if len(set(self.constants)) < len(self.constants):
+            raise ValueError("time, dt and the Constants in updates must all be different ones.")
+        self._first = {x: float(x.value.real) for x in updates}
+        self.changing = [x for x in self.constants if x is not dt or np.ptp(lengths)]
+        self._followers: list[Follower] = []
+        self.wind()
+
+    def lead(self, followers: Sequence[Follower]) -> None:
+        """Keep those of these up to date that change in time."""
+        self._followers = [x for x in followers if holds_any(x, self.changing)]
+
+    def wind(self) -> None:
+        """Work out the updates from the present data, and go to the start."""
+        self._table |= {x: np.full(len(self.times), first) for x, first in self._first.items()}
+        held = [x for x in terminals_in(*self._updates.values()) if isinstance(x, fem.Constant)]
+        for n in range(1, len(self.times) - 1) if self._updates else ():
+            present = {x: self._table[x][n] if x in self._table else float(x) for x in held}
+            for x, expression in self._updates.items():
+                self._table[x][n + 1] = expression((), present)
+        self.set(0)
+
+    def set(self, n: int) -> None:
+        """Go to step n, or with 0 to the start. Collective."""
+        for constant, values in self._table.items():
+            constant.value = values[n]
+        for follower in self._followers:
+            follower.refresh()
+
+    def identity(self) -> Identity:
+        """See `Problem`."""
+        rows = [self.times, *self._table.values()]
+        return {"the times": np.vstack([series(row) for row in rows])}
+
+
+def _require_plain(given: Any, label: str) -> None:
+    if not isinstance(given, fem.Constant) or isinstance(given, Parameter) or given.ufl_shape:
+        raise TypeError(
+            f"{label} must be a scalar fem.Constant that stands in the forms, and that the problem "
+            f"may set, not {type(given).__name__}."
+        )
+
+
+def _of_constants(constant: Any, given: Any) -> Any:
+    _require_plain(constant, "A Constant in updates")
+    expression = ufl.as_ufl(given)
+    for x in terminals_in(expression):
+        plain = isinstance(x, fem.Constant) and not (isinstance(x, Parameter) or x.ufl_shape)
+        if not (plain or isinstance(x, ufl.classes.ScalarValue | ufl.classes.Zero)):
+            raise ValueError(
+                "In updates, a Constant can take only an expression of plain scalar Constants. For "
+                'anything else, make it a Function in the space ("DG", 0).'
+            )
+    return expression
+
+
+def _checked(given: Any) -> Array:
+    try:
+        ends = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        ends = np.zeros(0)
+    if ends.ndim != 1 or not len(ends) or not np.isfinite(ends).all():
+        raise ValueError(
+            "times must be a sequence of finite numbers, the ends of the steps, such as "
+            "dt * np.arange(1, steps + 1)."
+        )
+    if len(back := np.flatnonzero(np.diff(ends) <= 0)):
+        raise ValueError(
+            f"times must increase, but {ends[back[0] + 1]:g} follows {ends[back[0]]:g}. Write a "
+            "load that goes up and down as an expression of the Constant time."
+        )
+    return ends
+
+
+def _start(ends: Array, time: Any) -> float:
+    """The Constant's own value, or zero, or else one step before the first end."""
+    for start in (0.0 if time is None else float(time.value.real), 0.0):
+        if start < ends[0]:
+            return start
+    return ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)
+
+
+def _lengths(times: Array) -> Array:
+    lengths = np.diff(times)
+    for n in range(1, len(lengths)):
+        if abs(lengths[n] - lengths[n - 1]) <= _SAME_LENGTH * lengths[n]:
+            lengths[n] = lengths[n - 1]
+    return lengths
