@@ -1,6 +1,6 @@
 """Dirichlet values, which may be uncertain variables, followers or earlier solutions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,17 +28,20 @@ class DirichletLifting:
 
     Attributes:
         parameters: The variables among the values.
+        before: Brings up to date what the values are read from, if nothing else does.
     """
 
     def __init__(self, bcs: Sequence[Any], unknowns: Any):
-        self._bcs, self._unknowns = bcs, unknowns
+        self.conditions, self._unknowns = bcs, unknowns
+        self.before: Callable[[], None] = lambda: None
         found = (variable_of(bc.g) for bc in bcs)
         self.parameters = list(dict.fromkeys(p for p in found if p is not None))
 
     def values(self) -> Array:
         """The present values, as a local array that is zero on the free unknowns. Collective."""
+        self.before()
         values = np.zeros(self._unknowns.size)
-        for bc in self._bcs:
+        for bc in self.conditions:
             values = _with(bc, values, self._unknowns.comm)
         values[self._unknowns.owned :] = 0
         return self._unknowns.accumulate(values)
@@ -72,7 +75,7 @@ class DirichletLifting:
         """The Functions through which they do, by the numbers of their conditions."""
         functions = [x for x in wanted if not isinstance(x, Parameter)]
         found = {}
-        for k, bc in enumerate(self._bcs):
+        for k, bc in enumerate(self.conditions):
             follower = follower_of(bc.g)
             if follower is not None and follower.source.holds(wanted):
                 found[k] = follower
@@ -88,7 +91,7 @@ class DirichletLifting:
             parts.append(self.gradient(load[None] @ self.shapes(), wanted))
         links, owned = self._links(wanted), self._unknowns.owned
         left = self._unknowns.accumulate(load.copy())[:owned]
-        for k, bc in reversed(list(enumerate(self._bcs))):  # a later condition wins
+        for k, bc in reversed(list(enumerate(self.conditions))):  # a later condition wins
             dofs = bc.dof_indices()[0]
             dofs = dofs[dofs < owned]
             if (x := links.get(k)) is not None:

@@ -28,7 +28,7 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Call:
-    """A numpy function of formulas. The exponent of `numpy.power` is always a number."""
+    """A numpy function or a `Polynomial` of formulas. `numpy.power` has a number as exponent."""
 
     function: Any
     operands: tuple["Formula", ...]
@@ -104,7 +104,7 @@ def derivative(formula: Formula, by: Callable[[Leaf], bool]) -> Formula:
     """The derivative for a common change of the leaves that `by` accepts."""
     if not isinstance(formula, Call):
         return float(isinstance(formula, Leaf) and by(formula))
-    slopes = _SLOPES[formula.function](*formula.operands)
+    slopes = (_SLOPES.get(formula.function) or formula.function.slopes)(*formula.operands)
     inner = (derivative(operand, by) for operand in formula.operands)
     return add(*map(multiply, slopes, inner))
 

@@ -4,19 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 from dolfinx import fem
 
 from .._identity import Identity
 from .._parallel import everywhere
+from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
 from ..assembly.shape import Shape
 from ..forms.parts import holds_values_of
 from ..forms.separation import parameters_in
-from ..interfaces import Caution, Gradient, combined
+from ..interfaces import Caution, Decomposition, Gradient, combined
 from ..parameters.escapes import expressions_of
 from ..parameters.followers import followers_in
 from ..parameters.inputs import Inputs
+from ..reduction.readout import Hidden
 
 
 @runtime_checkable
@@ -35,6 +38,8 @@ class Stage(Protocol):
 
     def pullback(self, loads: Gradient, wanted: Sequence[Any]) -> Gradient:
         """The derivatives of Σ load · solution at the last solve, for rows by some `solutions`."""
+
+    def study(self, xi: Array | None) -> Decomposition: ...
 
     def identity(self) -> Identity: ...
 
@@ -101,15 +106,36 @@ class Feeds:
         return bool(self.parameters or self.shape)
 
     @property
-    def ways(self) -> str:
-        """Words for those that there are."""
-        stages = [x for x in self.stages if x.inputs.parameters]
+    def stages_vary(self) -> bool:
+        """Whether any earlier problem has a parameter."""
+        return any(stage.inputs.parameters for stage in self.stages)
+
+    @property
+    def obstacle(self) -> str:
+        """Why they leave no proof."""
         used = {
-            "an earlier solve": stages,
-            "the shape": self.shape,
+            "an earlier solve": self.stages_vary,
+            "a shape": self.shape,
             "dh.interpolate": self.followers,
         }
-        return " and ".join(words for words, given in used.items() if given)
+        return f"the model depends on {' and '.join(x for x, given in used.items() if given)}"
+
+    @property
+    def hidden(self) -> Hidden:
+        """What a reduced model must know of them."""
+        return Hidden(self.parameters, [*self.followers, *self.solutions], self.updated)
+
+    def reach(self, items: Sequence[Any]) -> bool:
+        """Whether some forms or conditions hold a follower or the solution of a stage."""
+        return bool(followers_in(*expressions_of(items))) or self._reads(items, self.solutions)
+
+    def study(self, inputs: Inputs, xi: Array | None) -> None:
+        """Let the stages refuse faulty values among the samples of a problem with these inputs."""
+        for stage in self.stages:
+            numbers = np.arange(inputs.random_size)
+            own = [numbers[inputs.random_columns(p)] for p in stage.inputs.parameters]
+            stage.study(None if xi is None else xi[:, np.concatenate([numbers[:0], *own])])
+            stage.reset()
 
     def require_apart_from(self, solutions: Sequence[fem.Function]) -> None:
         """Refuse what would have to be worked out from the problem's own solutions."""

@@ -109,12 +109,20 @@ class FiniteElementProblem(Problem):
         return Branches(placed, chained)
 
     def study(self, xi: Array | None) -> Decomposition:
-        if self.feeds.vary:
-            for operator in self._positive_operators():
+        feeds = self.feeds
+        feeds.study(self.inputs, xi)
+        if feeds.vary:
+            self.inputs.reset()
+        # The forms' own parameters are checked in any case, with the feeds as they nominally are.
+        with feeds.updated():
+            found = self._study(xi)
+        if not feeds.vary:
+            return found
+        self.reset()
+        for operator in self._positive_operators():
+            if feeds.reach([operator.form]):
                 operator.watch_cells()
-            return self._study_with_feeds(xi)
-        with self.feeds.updated():
-            return self._study(xi)
+        return self._study_with_feeds(xi)
 
     @abstractmethod
     def _study(self, xi: Array | None) -> Decomposition:
@@ -122,8 +130,7 @@ class FiniteElementProblem(Problem):
 
     def _study_with_feeds(self, xi: Array | None) -> Decomposition:
         """As `study`, where some do not."""
-        reason = f"parameters reach it through {self.feeds.ways}"
-        return Decomposition(reason).without_reduction(reason)
+        return Decomposition(self.feeds.obstacle).without_reduction(self.feeds.obstacle)
 
     def _positive_operators(self) -> list[Operator]:
         """Those in which a negative cell is a fault."""

@@ -22,8 +22,9 @@ from ..enclosures.eigenvalue import EigenvalueEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.separation import NotSeparable, with_its_quadrature
 from ..interfaces import Decomposition, Gradient, ReducedModel, combined
-from ..reduction.eigenvalue import EigenvalueEquations
+from ..reduction.eigenvalue import EigenvalueEquations, FittedEigenvalueEquations
 from ..reduction.engine import GalerkinModel
+from ..reduction.fitting import FittedModel, fit
 from ..solvers import multigrid
 from ..solvers.eigen import Eigensolver, Modes, frequencies
 from ._blocks import Blocks
@@ -201,6 +202,16 @@ class ModalProblem(FiniteElementProblem):
 
     def _positive_operators(self) -> list[Operator]:
         return [self.stiffness, self.mass]
+
+    def _study_with_feeds(self, xi: Array | None) -> Decomposition:
+        def reduction(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            forms = {"K": self.stiffness.form, "M": self.mass.form}
+            fitted = fit(forms, self.unknowns.space, self.feeds.hidden, self.inputs, xi, tolerance)
+            equations = FittedEigenvalueEquations(self, fitted, xi, tolerance)
+            return FittedModel(equations, fitted.box, self.inputs, xi, tolerance)
+
+        return Decomposition(self.feeds.obstacle, reduction=reduction)
 
     def _study(self, xi: Array | None) -> Decomposition:
         operators = self.stiffness, self.mass

@@ -1,7 +1,7 @@
 """Linear problems: find u with a(u, v) = L(v) for all v."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..reduction.readout import hides_errors
 from ..solvers.linear_system import Equations
+from ._fed_statics import reduced_model
 from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
@@ -150,6 +151,11 @@ class StaticProblem(StationaryProblem):
 
     def _positive_operators(self) -> list[Operator]:
         return [self.stiffness]
+
+    def _study_with_feeds(self, xi: Array | None) -> Decomposition:
+        found = Decomposition(self.feeds.obstacle, reduction=partial(reduced_model, self, xi))
+        reason = hides_errors(self.outputs)
+        return found.without_reduction(reason) if reason else found
 
     def _study(self, xi: Array | None) -> Decomposition:
         try:

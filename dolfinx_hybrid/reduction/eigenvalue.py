@@ -21,6 +21,7 @@ from .batch import Batch, Pair
 from .contrast import Contrast, Contrasts
 from .corrections import Iteration, Nominal, Refined
 from .engine import State, Wish, refined
+from .fitting import FittedForms
 from .ritz import SAFETY, RitzEquations, residuals
 
 _GAP = 1.6  # modes beyond so many times the last of ours are condensed out
@@ -70,7 +71,8 @@ class EigenvalueEquations(RitzEquations):
 
     def start(self) -> Array:
         full = self._full
-        nominal = self._nominal_modes()
+        full.inputs.reset()
+        nominal = self._spare_modes()
         if full.eigensolver.negative_pivots:
             raise NotReducible("the stiffness is indefinite, as in a mixed formulation")
         self.rigid = int(np.sum(nominal.values == 0))
@@ -89,10 +91,9 @@ class EigenvalueEquations(RitzEquations):
         self.nominal = Nominal(self.unknowns, solver, norm)
         return nominal.vectors
 
-    def _nominal_modes(self) -> Modes:
+    def _spare_modes(self) -> Modes:
         """A mode from above may come down among those asked for, and no residual would show it."""
         full, count = self._full, self.count
-        full.inputs.reset()
         for spare in (2 if full.options.defaults else 6, count + 14, 2 * count + 40):
             nominal = full.eigenpairs(spare).first(count + spare)
             last, ours = nominal.values[[-1, count - 1]]
@@ -155,3 +156,28 @@ class EigenvalueEquations(RitzEquations):
     def refine(self, sample: Batch, wish: Wish) -> Iteration[Refined]:
         sample, state, error = yield from self.davidson(sample, wish)
         return refined(self, sample, state, error, wish)
+
+
+class FittedEigenvalueEquations(EigenvalueEquations):
+    """The same on fitted terms. Only solves show which modes their variables bring down."""
+
+    def __init__(self, full: Eigenproblem, fitted: FittedForms, xi: Array, tolerance: float):
+        super().__init__(full, fitted.direct["K"], fitted.direct["M"], xi, tolerance)
+        self.forms = fitted.terms
+        self._box = fitted.box
+
+    def start(self) -> Array:
+        full, found, gaps, highest = self._full, [], [], []
+        for point in self._box.far_points():
+            full.inputs.reset()
+            self._box.assign(point)
+            found.append(self._spare_modes())
+            gaps.append(self.gap)
+            highest.append(found[-1].values[self.count - 1])
+        nominal = super().start()
+        self.gap = min([self.gap, *gaps])
+        self._highest = min([self._highest, *highest])
+        self.watched = max([self.watched, *(len(modes.values) for modes in found)])
+        self.leading = 0  # the lowest modes move too far to be told from the others
+        self.require_gap(self._falls)
+        return np.hstack([nominal, *(modes.vectors for modes in found)])

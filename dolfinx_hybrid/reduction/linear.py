@@ -26,7 +26,7 @@ from .contrast import Contrast
 from .corrections import Convergence, Iteration, Refined, Solving
 from .engine import ReducedEquations, State, Wish
 from .linear_system import LinearModel, LinearSystem, solution_and_adjoints
-from .readout import Readout
+from .readout import Hidden, Readout
 
 GRADIENT_ACCURACY = 3e-3
 _MANY_CELLS = 500  # an output that looks at more is worth separating
@@ -50,6 +50,20 @@ class _Narrow:
         return self.basis is batch.blocks[0] and len(batch.t) == 1 and any(known)
 
 
+@dataclass(frozen=True)
+class Indirect:
+    """What equations need whose terms were fitted.
+
+    Attributes:
+        stiffness: Its terms at one point, as in `FittedForms.direct`.
+        outputs: The terms of the linear ones, by their numbers.
+    """
+
+    hidden: Hidden
+    stiffness: Sequence[Term]
+    outputs: dict[int, list[Term]]
+
+
 class LinearEquations(ReducedEquations):
     """Galerkin solutions, and their outputs.
 
@@ -64,19 +78,24 @@ class LinearEquations(ReducedEquations):
         loads: Sequence[Term],
         xi: Array,
         tolerance: float,
+        indirect: Indirect | None = None,
     ):
         self._full = full
         self._comm = full.inputs.comm
         self._typical_xi = xi
         self._tolerance = tolerance
         outputs = list(full.outputs.values())
-        wide = {k: terms for k, x in enumerate(outputs) if (terms := self._separated(x))}
+        if indirect:
+            wide, hidden, watched = indirect.outputs, indirect.hidden, indirect.stiffness
+        else:
+            wide = {k: terms for k, x in enumerate(outputs) if (terms := self._separated(x))}
+            hidden, watched = None, stiffness
         self._wide = {k: f"output {k}" for k in wide}
         self._narrow: _Narrow | None = None
-        self._readout = Readout(outputs, full.u, wide)
+        self._readout = Readout(outputs, full.u, wide, hidden)
         self.unknowns = full.unknowns
         self.forms = {"K": stiffness, "f": loads} | {self._wide[k]: x for k, x in wide.items()}
-        self._contrast = Contrast(stiffness, [], full.inputs, self.unknowns.space.mesh)
+        self._contrast = Contrast(watched, [], full.inputs, self.unknowns.space.mesh)
         self.observed = self._readout.observed
         self.affordable = int(np.clip(2e6 / self.unknowns.count, 24, 96))
         self.local_strains = any(x.is_local_strain for x in outputs)
@@ -103,11 +122,14 @@ class LinearEquations(ReducedEquations):
         inputs.reset()
         full.solve()
         snapshots = np.hstack([away, self.snapshots()])
-        self._system = system = LinearSystem(full)
+        self._system = system = self._new_system()
         self.nominal = system.nominal
         self.symmetric = ("K",) if system.symmetric else ()
         self.lifting = system.lifting
         return snapshots
+
+    def _new_system(self) -> LinearSystem:
+        return LinearSystem(self._full)
 
     def snapshots(self) -> Array:
         return solution_and_adjoints(self._full)[self.unknowns.free]

@@ -1,6 +1,9 @@
 """Outputs of reduced solutions: the user's own forms, evaluated in their cells alone."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,10 +16,26 @@ from ..forms.kernels import cell_dofs
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient, stacked
 from ..outputs.functionals import Output, SpatialMaximum
+from ..parameters.base import Parameter
 from .batch import Batch
 
 # A cell may hold a peak if it lies within so many of its deviations, and a share of the peak.
 _DEVIATIONS, _MARGIN = 7, 0.1
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """The indirect side of a problem.
+
+    Attributes:
+        parameters: Those that act on it.
+        functions: What they change, beside the mesh.
+        updated: Works that out for their present values, and holds the mesh moved.
+    """
+
+    parameters: Sequence[Parameter]
+    functions: Sequence[Any]
+    updated: Callable[[], AbstractContextManager[None]]
 
 
 class Readout:
@@ -24,19 +43,29 @@ class Readout:
 
     Args:
         separated: The numbers of linear outputs of which only the offsets are to be read.
+        hidden: What the others may depend on besides. It is worked out for each sample.
 
     Attributes:
         observed: The local unknowns that the outputs look at.
     """
 
-    def __init__(self, outputs: Sequence[Output], u: fem.Function, separated: Collection[int] = ()):
+    def __init__(
+        self,
+        outputs: Sequence[Output],
+        u: fem.Function,
+        separated: Collection[int] = (),
+        hidden: Hidden | None = None,
+    ):
+        self._hidden = hidden
         self.outputs = outputs
         self._u = u
         self._separated = separated
         self._comm = u.function_space.mesh.comm
         read = [output for k, output in enumerate(outputs) if k not in separated]
         self._cells = np.unique(np.concatenate([np.zeros(0, np.int32), *(x.cells for x in read)]))
-        self._held = parameters_in(*(output.form for output in read))
+        self._held = parameters_in(
+            *(output.form for output in read), *(hidden.parameters if hidden else ())
+        )
         self.observed = np.unique(cell_dofs(u.function_space)[self._cells])
         # A linear output with no parameter is a vector and a number.
         self._vectors = np.zeros((len(outputs), len(self.observed)))
@@ -47,7 +76,7 @@ class Readout:
         for k, output in enumerate(outputs):
             if k in separated:
                 self._offsets[k] = output.part()
-            elif output.linear and not parameters_in(output.form):
+            elif output.linear and not (parameters_in(output.form) or hidden):
                 self._offsets[k] = output.part()
                 self._vectors[k] = output.load()[self.observed]
             else:
@@ -66,7 +95,8 @@ class Readout:
             array[self.observed] = solution
             for p, at, values in held:
                 p.assign(values[i % len(values)], at)
-            yield i
+            with self._hidden.updated() if self._hidden else nullcontext():
+                yield i
 
     def values(self, batch: Batch, solutions: Array) -> Array:
         """The outputs of each sample."""
@@ -102,7 +132,7 @@ class Readout:
         outputs = [
             peaks[k].among(x.cells[hot[k]]) if k in hot else x for k, x in enumerate(self.outputs)
         ]
-        return Readout(outputs, self._u, self._separated)
+        return Readout(outputs, self._u, self._separated, self._hidden)
 
     def local(self, rows: Array) -> Array:
         """Local columns, from rows of the observed unknowns."""
