@@ -1,4 +1,5 @@
 import os
+import runpy
 import sys
 import tempfile
 from pathlib import Path
@@ -37,6 +38,15 @@ def pytest_runtest_logreport(report):
 def folder(tmp_path):
     """An empty folder, the same on all ranks."""
     return Path(WORLD.bcast(str(tmp_path)))
+
+
+@pytest.fixture
+def demo(folder, monkeypatch):
+    """Runs a demo in an empty folder, and gives its variables."""
+    monkeypatch.chdir(folder)
+    return lambda name: runpy.run_path(
+        str(Path(__file__).parents[1] / "demos" / f"{name}.py"), run_name="__main__"
+    )
 
 
 def pytest_addoption(parser):

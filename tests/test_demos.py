@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,6 @@ from numpy.testing import assert_allclose
 import dolfinx_hybrid as dh
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.fixture
-def demo(folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    return lambda name: runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
 
 
 @pytest.mark.paired

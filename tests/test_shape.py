@@ -127,3 +127,13 @@ def test_faulty_shapes_are_refused():
     first = dh.StaticProblem(*forms, fem.Function(V), shape=x)
     with pytest.raises(ValueError, match="different shapes"):
         dh.StaticProblem(*forms, fem.Function(V), after=[first], shape=2 * x)
+
+
+def test_an_edge_that_is_picked_by_its_coordinates_gives_a_warning():
+    mesh = line()
+    V, u, v = arguments(mesh)
+    w, x = fem.Function(V), ufl.SpatialCoordinate(mesh)
+    forms = u.dx(0) * v.dx(0) * ufl.dx, ufl.conditional(x[0] > 0.999, 1, 0) * v * ufl.ds
+    shape = stretch(mesh, dh.IntervalVariable(mesh, 0.9, 1.1))
+    with pytest.warns(UserWarning, match="Use MeshTags"):
+        dh.bounds(dh.StaticProblem(*forms, w, hold(V), {"end": dh.at(w, (1,))}, shape=shape))

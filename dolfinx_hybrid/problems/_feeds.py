@@ -5,7 +5,9 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from .._identity import Identity
 from .._parallel import everywhere
@@ -76,11 +78,12 @@ class Feeds:
         inner: Sequence["Feeds"] = (),
     ):
         self._mesh = mesh
-        self._inner = inner
+        self.picks_facets_by_position = any(map(_picks_facets_by_position, items))
         self.stages: list[Stage] = _ordered(
             [*(x for feeds in inner for x in feeds.stages), *after], mesh
         )
-        self.shape = _one_shape(mesh, shape, [*inner, *(x.feeds for x in self.stages)])
+        self._others: list[Feeds] = [*inner, *(x.feeds for x in self.stages)]
+        self.shape = _one_shape(mesh, shape, self._others)
         self.followers = followers_in(*expressions_of(items))
         needed = [x for x in self.stages if self._reads(self.shapes, x.solutions)]
         self._at_rest = _ordered(needed, mesh)
@@ -160,7 +163,7 @@ class Feeds:
     @contextmanager
     def _leading(self) -> Iterator[None]:
         """Let the other problems leave the earlier solves and the shape to this one."""
-        led = [self, *self._inner, *(x.feeds for x in self.stages)]
+        led = [self, *self._others]
         before = [x._entered for x in led]
         try:
             for feeds in led:
@@ -215,7 +218,14 @@ class Feeds:
 
     def cautions_before(self) -> list[Caution]:
         """See `Problem`."""
-        return [caution for stage in self.stages for caution in stage.cautions_before()]
+        found = [caution for stage in self.stages for caution in stage.cautions_before()]
+        if self.shape and any(x.picks_facets_by_position for x in (self, *self._others)):
+            text = (
+                "An integral over facets has a condition on the coordinates, which shape moves. "
+                "If it is to pick an edge, the edge may move out of it. Use MeshTags, which follow."
+            )
+            found.append(Caution(text))
+        return found
 
     def cautions_after(self) -> list[Caution]:
         """See `Problem`."""
@@ -243,6 +253,16 @@ class Feeds:
         finally:
             for array, values in zip(arrays, kept, strict=True):
                 array[:] = values
+
+
+def _picks_facets_by_position(item: Any) -> bool:
+    integrals = item.integrals() if isinstance(item, ufl.Form) else ()
+    return any(
+        extract_type(condition, ufl.SpatialCoordinate)
+        for x in integrals
+        if x.integral_type() != "cell"
+        for condition in extract_type(x, ufl.classes.Condition)
+    )
 
 
 def _solve(stages: Sequence[Stage]) -> None:
