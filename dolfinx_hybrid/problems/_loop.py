@@ -60,6 +60,11 @@ class Loop:
         }
         self._twins = [x for x, rows in self._rows.items() if isinstance(rows, slice)]
 
+    @property
+    def carries_only_its_solution(self) -> bool:
+        """Whether the one carried Function is a copy of u."""
+        return len(self.updates) == len(self._twins) == 1
+
     def put(self, state: State, solution: Array | None = None) -> None:
         """Give the Functions a state, or that with the solution of the next step."""
         values = state if solution is None else (solution, *state[1:])

@@ -28,7 +28,7 @@ from ._finite_element import FiniteElementProblem, solving
 from ._initial_values import InitialValues
 from ._keywords import Keywords
 from ._loop import Loop, State
-from ._recurrence import obstacle, reduced_model
+from ._recurrence import Reduction
 from ._scheme import Scheme, paired
 from ._step import LinearStep, step_of
 
@@ -337,13 +337,14 @@ class TimeSteppingProblem(FiniteElementProblem):
             self._clock.set(1)
             self._require_admissible(xi)
 
-        def reduction(tolerance: float) -> ReducedModel:
-            assert xi is not None
-            parts = self, self._loop, self._readings, self._measures
-            return reduced_model(*parts, self._working, xi, tolerance)
+        reduction = Reduction(self, self._loop, self._readings, self._measures, self._working)
 
-        found = Decomposition("no enclosure is known for a time loop", reduction=reduction)
-        reason = obstacle(self._loop, self._readings, self._measures)
+        def reduce(tolerance: float) -> ReducedModel:
+            assert xi is not None
+            return reduction.model(xi, tolerance)
+
+        found = Decomposition("no enclosure is known for a time loop", reduction=reduce)
+        reason = reduction.obstacle()
         return found.without_reduction(reason) if reason else found
 
     def _require_admissible(self, xi: Array | None) -> None:
