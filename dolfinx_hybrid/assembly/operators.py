@@ -115,7 +115,7 @@ def weighted_sum(parts: Sequence[tuple[float, PETSc.Mat]], into: PETSc.Mat | Non
     return into
 
 
-class _Data:
+class FormData:
     """Remembers all that the assembly of a form reads, so that it need not be repeated."""
 
     def __init__(self, form: Any, mesh: Any):
@@ -158,7 +158,7 @@ class Operator:
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
-        self._data = _Data(form, unknowns.space.mesh)
+        self._data = FormData(form, unknowns.space.mesh)
         self._state = 0  # PETSc's count of changes to the matrix, after its last assembly
         self._symmetric: bool | None = None
 
@@ -303,7 +303,7 @@ class Load:
         self.form, self.unknowns = form, unknowns
         self._compiled = None if form.empty() else Compiled(form)
         self._separated: SeparatedForm | None = None
-        self._data = _Data(form, unknowns.space.mesh)
+        self._data = FormData(form, unknowns.space.mesh)
         self._last = np.zeros(0)
 
     def vector(self) -> Array:

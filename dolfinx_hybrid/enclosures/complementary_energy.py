@@ -218,6 +218,8 @@ class Proof:
         energy = float(total(self._comm, np.max(energies, axis=0).sum()))
         if energy == 0:
             return float(total(self._comm, linear.max(axis=0).sum()))
+        if self._problem.equations.null_space:
+            raise NoProof("a load varies in too many cells for a model with a null space")
         solver = Eigensolver(
             self._problem.equations.solver.matrix, mass, Options("dh_proof_", None, inherits=False)
         )

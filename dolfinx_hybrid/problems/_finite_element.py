@@ -14,6 +14,7 @@ from ..assembly.operators import Operator, inputs_of
 from ..interfaces import Branches, Caution, Decomposition, Gradient, Problem
 from ..outputs.functionals import Output, require_meaning
 from ..parameters.escapes import expressions_of, note_outputs
+from ..solvers.null_space import NullSpace
 from ..solvers.options import Options
 from ._feeds import Feeds
 from ._keywords import Keywords, Settings
@@ -52,6 +53,7 @@ class FiniteElementProblem(Problem):
     options: Options
     review: Review
     feeds: Feeds
+    null_space: NullSpace | None = None
     opaque = False
 
     def _accept(self, keywords: Keywords) -> None:
@@ -76,6 +78,11 @@ class FiniteElementProblem(Problem):
         inside = [x.feeds for x in inner]
         self.feeds = feeds = Feeds(mesh, items, settings.after, settings.shape, inside)
         feeds.require_apart_from(solutions)
+        if any(x.null_space and x.unknowns is self.unknowns for x in inner):
+            raise ValueError(
+                "The static problem has a nullspace, so its stiffness is singular. Give this "
+                "problem bcs= that hold the body, and stiffness= if it is another."
+            )
         for output in outputs:
             require_meaning(output, [*solutions, *feeds.solutions], bool(feeds.shape))
         held = [p for x in inner for p in x.inputs.parameters]
@@ -109,12 +116,20 @@ class FiniteElementProblem(Problem):
         return Branches(placed, chained)
 
     def study(self, xi: Array | None) -> Decomposition:
-        if self.feeds.vary:
+        reason = self._obstacle()
+        if reason or self.feeds.vary:
             for operator in self._positive_operators():
                 operator.watch_cells()
+        if reason:
+            return Decomposition(reason).without_reduction(reason)
+        if self.feeds.vary:
             return self._study_with_feeds(xi)
         with self.feeds.updated():
             return self._study(xi)
+
+    def _obstacle(self) -> str | None:
+        """What keeps its forms from being split by parameter, whatever they are like."""
+        return None
 
     @abstractmethod
     def _study(self, xi: Array | None) -> Decomposition:

@@ -8,22 +8,29 @@ from typing import Any
 import numpy as np
 
 from .._identity import Identity
+from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import of_values
-from ..assembly.operators import columnwise, space_of
+from ..assembly.operators import Operator, columnwise, space_of
+from ..forms.parts import holds_values_of
+from ..forms.separation import parameters_in
 from ..interfaces import Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
 from ..parameters.escapes import data_in, note_solution
 from ..solvers import multigrid
 from ..solvers.linear_system import Equations
+from ..solvers.null_space import NullSpace
 from ._blocks import Blocks
 from ._finite_element import FiniteElementProblem, solving
 
 _MEASURED_SOLVES = 3  # in each analysis, the solver's error is measured in so many
+# Discretisation may leave this share of a load out of balance, times the square of the cells'
+# relative size, and within these limits.
+_IMBALANCE, _IMBALANCE_LIMITS = 5.0, (1e-4, 0.05)
 
 
 class StationaryProblem(FiniteElementProblem):
@@ -32,6 +39,7 @@ class StationaryProblem(FiniteElementProblem):
     Attributes:
         equations: The derivative of the residual by the solution, at the last solve.
         blocks: For block forms, the mixed space that stands in for theirs.
+        null_space: The user's, if any.
     """
 
     equations: Equations
@@ -46,6 +54,7 @@ class StationaryProblem(FiniteElementProblem):
         bcs: Sequence[Any],
         outputs: Mapping[str, Any] | None,
         petsc_options: Mapping[str, Any] | None,
+        nullspace: Any = None,
     ):
         bcs = listed(bcs)
         self.u, self.unknowns = u, Unknowns(space_of(forms, u), bcs)
@@ -56,10 +65,26 @@ class StationaryProblem(FiniteElementProblem):
         multigrid.offer(self.unknowns, self.options)
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
-        self._data = data_in(self._given)
+        vectors = _listed_vectors(nullspace)
+        self.null_space = NullSpace(vectors, self.unknowns) if vectors else None
+        self._null_vectors = self.null_space.expressions if self.null_space else []
+        self._data = data_in([*self._given, *self._null_vectors])
         self.solutions = [u, *(self.blocks.functions if self.blocks else [])]
-        self._connect(self._given, self.solutions, self.outputs.values())
+        self._connect([*self._given, *self._null_vectors], self.solutions, self.outputs.values())
         self._to_measure = 0
+        self._removed = 0.0  # the greatest share of a load that was out of balance
+
+    def _equations_of(self, operator: Operator) -> Equations:
+        """Those of the residual's derivative. A false null space is refused at once."""
+        equations = Equations(operator, self.options, self.null_space)
+        if not self.null_space:
+            return equations
+        held = [holds_values_of(self._null_vectors, u) for u in self.solutions]
+        if not everywhere(self.unknowns.comm, not any(held)):
+            raise ValueError("nullspace cannot hold the solution u. Give it its own Functions.")
+        if not self.feeds.stages and _can_assemble(operator):
+            equations.require_null_space()
+        return equations
 
     def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
         """The same arguments on one mixed space."""
@@ -83,11 +108,20 @@ class StationaryProblem(FiniteElementProblem):
     def _refined(self) -> Array | None:
         """A better solution than the last, unless that is surely exact up to round-off."""
 
+    @abstractmethod
+    def _unbalanced(self) -> Array:
+        """This rank's part of −R(u) at the last solve, as a local array."""
+
     @solving
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values. The solution is left in `u`."""
         self._last = None
         self.u.x.array[:] = self._last = self._solution()
+        if self.null_space:
+            self._multipliers = self.null_space.work(self._unbalanced())
+            matrix = self.equations.operator.matrix
+            share = self.null_space.imbalance(self._multipliers, matrix, self._last)
+            self._removed = max(self._removed, share)
         if self.blocks:
             self.blocks.share_out()
         note_solution(self.solutions, self._data)
@@ -116,10 +150,29 @@ class StationaryProblem(FiniteElementProblem):
 
     def cautions_before(self) -> list[Caution]:
         self._to_measure = _MEASURED_SOLVES
+        self._removed = 0.0
         return super().cautions_before()
+
+    def cautions_after(self) -> list[Caution]:
+        mesh = self.unknowns.space.mesh
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        usual = np.clip(_IMBALANCE * cells ** (-2 / mesh.topology.dim), *_IMBALANCE_LIMITS)
+        percent = float(f"{100 * self._removed:.2g}")
+        text = (
+            f"Up to {percent:g} % of the load was out of balance: it did work on the "
+            "null space. That part was removed, as a source or a body force of the null space's "
+            "own shape."
+        )
+        return [Caution(text, warns=False)] * bool(self._removed > usual) + super().cautions_after()
+
+    def _obstacle(self) -> str | None:
+        if parameters_in(*self._null_vectors):
+            return "parameters stand in the null space"
+        return super()._obstacle()
 
     def _own_identity(self) -> Identity:
         forms = dict(zip(self._labels, self._given, strict=False))
+        forms |= {f"nullspace[{k}]": x for k, x in enumerate(self._null_vectors)}
         found = self._identity(forms, self.outputs, self.solutions)
         space, held = self.unknowns.space, self.prescribed
         found["the Dirichlet values"] = np.vstack([of_values(space, x) for x in held.shapes().T])
@@ -180,8 +233,30 @@ class StationaryProblem(FiniteElementProblem):
         """The derivatives of load · solution, for this rank's part of a local array."""
         self._adjoint.x.array[:] = adjoint = self.adjoint(load[:, None])[:, 0]
         parts = [(-1, self._residual(parameters))]
+        if null_space := self.null_space:
+            parts.append((-1, null_space.derivatives(self._multipliers, adjoint, parameters)))
+            parts.append(
+                (-1, null_space.derivatives(null_space.work(load), self._last, parameters))
+            )
+            load = null_space.balanced(load)
         if self.prescribed.holds(parameters):
             whole, owned = self.equations.operator.whole, self.unknowns.owned
             load[:owned] -= columnwise(whole.multTranspose, whole, adjoint[:owned, None])[:, 0]
             parts.append((1, self.prescribed.pullback(load, parameters)))
         return combined(*parts)
+
+
+def _listed_vectors(nullspace: Any) -> list[Any]:
+    if nullspace is None:
+        return []
+    several = isinstance(nullspace, list | tuple) or getattr(nullspace, "ndim", 0) > 0
+    return list(nullspace) if several else [nullspace]
+
+
+def _can_assemble(operator: Operator) -> bool:
+    """The user may fill its data after building the problem."""
+    try:
+        operator.assemble()
+    except ValueError:
+        return False
+    return True

@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._guards import pass_on_interrupt
-from .._parallel import everywhere
+from .._parallel import everywhere, largest, total
 from .._typing import Array
 from ..assembly.operators import Load, Operator, diagonal, is_blocked, multiply, require_form
 from ..forms.admissibility import oriented, require_admissible
@@ -36,6 +36,7 @@ from ..solvers.linear import (
     take_options,
 )
 from ..solvers.linear_system import Equations
+from ..solvers.null_space import NotNull
 from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
@@ -44,6 +45,7 @@ _NEWTON_STEP_ERROR = 1e-5  # relative, by multigrid. The next step mends it.
 # changed no diagonal entry by the second. Too stiff a tangent would feign convergence.
 _FAST, _UNCHANGED = 1e-3, 1e-2
 _LEAST_MULTIGRID_STEP = 0.1  # until then, a linear solve may fail because a step was too long
+_CANCELLED = 1e-14  # what is left of a residual that is all out of balance
 
 
 class NonlinearProblem(StationaryProblem):
@@ -54,7 +56,7 @@ class NonlinearProblem(StationaryProblem):
 
     Args:
         F: The residual, a linear form in the test function. It may be a block form.
-        u, bcs, outputs: As for `StaticProblem`.
+        u, bcs, outputs, nullspace: As for `StaticProblem`.
         petsc_options: Options for SNES and its linear solver.
         keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
@@ -70,6 +72,7 @@ class NonlinearProblem(StationaryProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        nullspace: Sequence[Any] | None = None,
         **keywords: Unpack[Keywords],
     ):
         self._accept(keywords)
@@ -78,16 +81,18 @@ class NonlinearProblem(StationaryProblem):
         require_form(F, 1, "F")
         if isinstance(u, fem.Function):
             F = with_components(F, u)
-        super().__init__([F], u, bcs, outputs, petsc_options)
+        super().__init__([F], u, bcs, outputs, petsc_options, nullspace)
         if u not in F.coefficients():
             raise ValueError("The residual F does not depend on the Function u.")
         self._form = Load(F, self.unknowns)
         self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
-        self.equations = Equations(self._tangent, self.options)
+        self.equations = self._equations_of(self._tangent)
         self._start, self._linearised = u.x.array.real.copy(), False
         self._rest = self._start
         self._imbalance = 0.0  # the norm of the residual before Newton's last step
         self._left = self._start  # what the last solve or analysis left in u
+        # SNES's own linear solver knows neither a null space nor a preconditioner's form.
+        self._by_equations = bool(self.null_space or self.equations.preconditioner)
 
     @cached_property
     def _snes(self) -> Any:
@@ -103,8 +108,12 @@ class NonlinearProblem(StationaryProblem):
         snes.setTolerances(rtol=1e-11, atol=0.0, stol=1e-10, max_it=25)
         set_defaults(snes.getKSP(), "lu")
         take_options(snes)
+        self._by_multigrid = bool(self.options.defaults) and not self._by_equations
+        if self._by_equations:
+            snes.getKSP().setType("preonly")
+            multigrid.lend(_Steps(self.equations), snes.getKSP())
+            return snes
         iterate_if_inexact(snes.getKSP())
-        self._by_multigrid = bool(self.options.defaults)
         if self._by_multigrid and not self.options.chooses("ksp_rtol"):
             snes.getKSP().setTolerances(rtol=_NEWTON_STEP_ERROR)
         return snes
@@ -114,7 +123,34 @@ class NonlinearProblem(StationaryProblem):
 
     def _function(self, _: Any, x: Any, residual: Any) -> None:
         self._place(x.array_r)
-        residual.array[:] = self.unknowns.restrict(self._form.vector()) - self._target
+        residual.array[:] = self._forces() - self._target
+
+    def _forces(self) -> Array:
+        """The residual on the free unknowns, but for what the null space's multipliers take."""
+        forces = self._form.vector()
+        if not self.null_space:
+            return self.unknowns.restrict(forces)
+        with np.errstate(invalid="ignore"):
+            both = self.unknowns.restrict(np.c_[self.null_space.balanced(forces), forces])
+        left, whole = total(self.unknowns.comm, np.abs(both).sum(axis=0))
+        return both[:, 0] * (not left <= _CANCELLED * whole)
+
+    def _unbalanced(self) -> Array:
+        return -self._form.vector()
+
+    def _require_invariance(self) -> None:
+        """A term such as u³ has no tangent at u = 0, so look beside the solution too."""
+        assert self.null_space
+        vectors = self.null_space.vectors.sum(axis=1)
+        size, unit = (
+            largest(self.unknowns.comm, np.abs(x).max(initial=0)) for x in (self._start, vectors)
+        )
+        self.u.x.array[:] = self._start + vectors * (size or 1.0) / unit
+        try:
+            self._tangent.assemble()
+        finally:
+            self.u.x.array[:] = self._start
+        self.equations.require_null_space()
 
     def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
         self._place(x.array_r)
@@ -126,12 +162,16 @@ class NonlinearProblem(StationaryProblem):
             if everywhere(self.unknowns.comm, np.abs(new - old) <= _UNCHANGED * np.abs(new)):
                 return
         tangent.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._by_equations:
+            self.equations.update()
 
     def _solution(self) -> Array:
         unknowns, self._linearised = self.unknowns, False
         self._take_up_changes()
         self.u.x.array[:] = self._start
-        free, first = self._start[unknowns.free], unknowns.restrict(self._form.vector())
+        if self.null_space:
+            self.null_space.update()
+        free, first = self._start[unknowns.free], self._forces()
         if not everywhere(unknowns.comm, np.isfinite(first)):
             raise ValueError("The residual is NaN or infinite at the starting value of u.")
         before, after = self._start - unknowns.extend(free), self.prescribed.values()
@@ -157,9 +197,12 @@ class NonlinearProblem(StationaryProblem):
                 f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
                 "last solution. Check the supports, the load against any limit, and petsc_options."
             )
-        if self.options.rigid_motions and self._tangent.is_symmetric():
+        if self.options.rigid_motions and not self._by_equations and self._tangent.is_symmetric():
             self.equations.require_supports()
-        self._left = self._start = unknowns.extend(free) + after
+        found = unknowns.extend(free) + after
+        self._left = self._start = self.null_space.orthogonal(found) if self.null_space else found
+        if self.null_space:
+            self._require_invariance()
         return self._start.copy()
 
     def _newton_by_steps(self, start: Array) -> tuple[Array, str | None]:
@@ -189,6 +232,9 @@ class NonlinearProblem(StationaryProblem):
         except PETSc.Error as error:  # as where an iterate has left the range of a formula
             pass_on_interrupt(error)
             del self._snes  # its vectors stay locked
+            if isinstance(error.__cause__, NotNull):
+                self.recover()
+                raise error.__cause__ from None
             return start, own_words(error)
         found = x.array_r.real.copy()
         x.destroy()
@@ -273,4 +319,15 @@ class NonlinearProblem(StationaryProblem):
         unknowns = self.unknowns
         held = np.zeros(loads.shape) if prescribed is None else prescribed
         reactions = multiply(self._tangent.whole, held[: unknowns.owned])[unknowns.free]
-        return unknowns.extend(self.equations.solve(unknowns.restrict(loads) - reactions)) + held
+        found = unknowns.extend(self.equations.solve(unknowns.restrict(loads) - reactions)) + held
+        return self.null_space.orthogonal(found) if self.null_space else found
+
+
+class _Steps:
+    """Lets SNES take its steps by a problem's own equations."""
+
+    def __init__(self, equations: Equations):
+        self._equations = equations
+
+    def apply(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        step.array[:] = self._equations.solve(residual.array_r.real[:, None])[:, 0]

@@ -20,7 +20,6 @@ from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, combine
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..reduction.readout import hides_errors
-from ..solvers.linear_system import Equations
 from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
@@ -37,6 +36,9 @@ class StaticProblem(StationaryProblem):
         bcs: Dirichlet conditions.
         outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
+        nullspace: Numbers, UFL expressions or Functions that span the null space: `[1.0]` for a
+            pure Neumann problem, or `[(0, 1)]` for the pressure of two fields. The solution is
+            orthogonal to them in L2, and any part of the load that is out of balance is removed.
         keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
@@ -51,6 +53,7 @@ class StaticProblem(StationaryProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        nullspace: Sequence[Any] | None = None,
         **keywords: Unpack[Keywords],
     ):
         self._accept(keywords)
@@ -61,11 +64,11 @@ class StaticProblem(StationaryProblem):
             L = ufl.Form([])
         else:
             require_form(L, 1, "L")
-        super().__init__([a, L], u, bcs, outputs, petsc_options)
+        super().__init__([a, L], u, bcs, outputs, petsc_options, nullspace)
         self.stiffness = Operator(a, self.unknowns, "stiffness")
         self.load = Load(L, self.unknowns)
         self.load_gradient: LoadGradient | None = None
-        self.equations = Equations(self.stiffness, self.options)
+        self.equations = self._equations_of(self.stiffness)
 
     def _solution(self) -> Array:
         self.equations.update()
@@ -82,6 +85,12 @@ class StaticProblem(StationaryProblem):
         )
         return None if better is free else (self.unknowns.extend(better) + prescribed)[:, 0]
 
+    def _unbalanced(self) -> Array:
+        assert self._last is not None
+        forces, owned = self.load.assemble(), self.unknowns.owned
+        forces[:owned] -= multiply(self.stiffness.whole, self._last[:owned, None])[:, 0]
+        return forces
+
     def _lifted(self, loads: Array, prescribed: Array) -> Array:
         unknowns = self.unknowns
         if everywhere(unknowns.comm, prescribed == 0):
@@ -94,7 +103,8 @@ class StaticProblem(StationaryProblem):
         unknowns = self.unknowns
         if prescribed is None:
             return unknowns.extend(self.equations.solve(unknowns.restrict(loads)))
-        return unknowns.extend(self.equations.solve(self._lifted(loads, prescribed))) + prescribed
+        found = unknowns.extend(self.equations.solve(self._lifted(loads, prescribed))) + prescribed
+        return self.null_space.orthogonal(found) if self.null_space else found
 
     @cached_property
     def _work(self) -> tuple[Derivatives, Derivatives]:
@@ -157,6 +167,7 @@ class StaticProblem(StationaryProblem):
             loads = self.load.terms(self.inputs)
         except NotSeparable as error:
             return Decomposition(f"a form does not split into cell terms: {error}")
+        self.equations.require_null_space()  # where every term shows itself
         if loads and all(term.uniform for term in loads):
             self.load_gradient = LoadGradient(loads)
 

@@ -70,7 +70,9 @@ class LinearSystem:
         self._full = full
         self._comm = full.inputs.comm
         self.symmetric = full.equations.symmetric
-        self.lifting = full.prescribed.shapes()
+        self._null_space = null_space = full.equations.null_space
+        shapes = full.prescribed.shapes()
+        self.lifting = null_space.orthogonal(shapes) if null_space else shapes
         solver = solver or full.equations.frozen().roughly()
         self._saddle = None
         self.resonant = False
@@ -95,8 +97,15 @@ class LinearSystem:
     def extend(self, basis: Basis, candidates: Array, lost: float, most: int) -> int:
         """As `Basis.extend`."""
         if self._saddle:
-            return self._saddle.extend(basis, candidates, lost, most)
-        return basis.extend(candidates, lost, most)
+            return self._saddle.extend(basis, candidates, lost, most, self._admissible)
+        return basis.extend(self._admissible(candidates), lost, most)
+
+    def _admissible(self, vectors: Array) -> Array:
+        """On free vectors that are orthogonal to the null space, its multipliers do no work."""
+        if not self._null_space:
+            return vectors
+        unknowns = self._full.unknowns
+        return self._null_space.orthogonal(unknowns.extend(vectors))[unknowns.free]
 
     def _solved(self, matrices: Array, loads: Array, size: int) -> Array:
         def work(own: slice) -> Array:

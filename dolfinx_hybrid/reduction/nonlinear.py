@@ -185,10 +185,12 @@ class NonlinearEquations(ReducedEquations):
         """Outputs, coefficients, and as a novelty the greatest force that is out of balance."""
         given = self._factors(batch)
         imbalance = np.zeros(len(start))
+        null_space = self._full.equations.null_space
 
         def residual(own: Array, x: Array) -> Array:
             forces = self._residual.forces(batch.part(own), _rows(batch, x, given[own]))
-            scaled = np.abs(self.unknowns.restrict(forces.T)) * self._weights
+            left = null_space.balanced(forces.T) if null_space else forces.T
+            scaled = np.abs(self.unknowns.restrict(left)) * self._weights
             imbalance[own] = total(self._comm, scaled.max(axis=0, initial=0), MPI.MAX)
             return _projected(batch, forces)
 

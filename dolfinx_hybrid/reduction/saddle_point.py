@@ -4,6 +4,7 @@ Each vector is split into its multipliers p and the rest u. For each new p the b
 supremizer (Rozza and Veroy 2007): the u of least energy whose constraints are those of that p.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,18 +68,29 @@ class SaddlePoint:
         norm.setDiagonal(vector, PETSc.InsertMode.ADD)
         return norm
 
-    def extend(self, basis: Basis, candidates: Array, lost: float, most: int) -> int:
-        """As `Basis.extend`. The two parts of a candidate count alike, whatever their units."""
+    def extend(
+        self,
+        basis: Basis,
+        candidates: Array,
+        lost: float,
+        most: int,
+        admissible: Callable[[Array], Array],
+    ) -> int:
+        """As `Basis.extend`. The two parts of a candidate count alike, whatever their units.
+
+        `admissible` takes any null space out of some vectors.
+        """
         before, sizes = basis.size, basis.norms(candidates)
 
         def part(own: Array) -> Array:
-            vectors = candidates * own[:, None]
+            vectors = admissible(candidates * own[:, None])
             norms = basis.norms(vectors)
             return vectors * np.where(norms > _ROUND_OFF * sizes, sizes / norms, 0)
 
         if added := basis.extend(part(self.multipliers), lost, before + (most - before) // 3):
             lifted = self.solver.solve(self.weights[:, None] * basis.vectors(-added))
-            basis.extend(basis.normalised(lifted * ~self.multipliers[:, None]), 1e-10, most)
+            lifted = admissible(lifted * ~self.multipliers[:, None])
+            basis.extend(basis.normalised(lifted), 1e-10, most)
         basis.extend(part(~self.multipliers), lost, most)
         return basis.size - before
 

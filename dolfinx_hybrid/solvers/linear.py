@@ -20,6 +20,7 @@ _SINGULAR = (-6, -10)
 _LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _LACKS_MEMORY = (-5, -7, -13, -19)
 _MOST_ROOM = 100_000
+_OTHER_MATRIX = "dh_other_matrix"  # the mark of a solver that is preconditioned by one
 
 
 class SingularMatrix(RuntimeError):
@@ -36,8 +37,8 @@ def set_defaults(ksp: Any, factorisation: str) -> None:
 
 
 def is_direct(ksp: Any) -> bool:
-    """Whether the solver's preconditioner is a complete factorisation."""
-    return ksp.getPC().getType() in _FACTORISATIONS
+    """Whether the solver's preconditioner is a complete factorisation of its own matrix."""
+    return ksp.getPC().getType() in _FACTORISATIONS and not ksp.getAttr(_OTHER_MATRIX)
 
 
 def _mumps(ksp: PETSc.KSP) -> PETSc.Mat | None:
@@ -104,7 +105,7 @@ def own_words(error: BaseException) -> str:
 def determinant_sign(ksp: PETSc.KSP) -> int | None:
     """That of a matrix, if its factorisation was asked for it."""
     factor = _mumps(ksp)
-    if factor is None or not factor.getMumpsIcntl(33):
+    if factor is None or not is_direct(ksp) or not factor.getMumpsIcntl(33):
         return None
     return int(np.sign(factor.getMumpsRinfog(12)))
 
@@ -112,7 +113,7 @@ def determinant_sign(ksp: PETSc.KSP) -> int | None:
 def negative_pivots(ksp: Any) -> int | None:
     """The number of negative eigenvalues of a factorised matrix, if its solver counts them."""
     pc = ksp.getPC()
-    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+    if pc.getType() != "cholesky" or not is_direct(ksp) or pc.getFactorSolverType() != "mumps":
         return None
     if COMPLEX_BUILD:  # where MUMPS does not count them
         return negative_eigenvalues(ksp.getOperators()[0])
@@ -166,19 +167,32 @@ class LinearSolver:
     Args:
         factorisation: "cholesky" for a symmetric matrix, and otherwise "lu".
         prefix: What follows the options' prefix, if not their `linear_prefix`.
+        preconditioner: Another matrix to build the preconditioner from.
 
     Attributes:
         by_multigrid: Whether it iterates by default, and not by the user's choice.
+        shows_inertia: Whether a change in its factor's signs means one in the equations'.
     """
 
-    def __init__(self, matrix: Any, options: Options, factorisation: str, prefix: str = ""):
+    shows_inertia = True
+
+    def __init__(
+        self,
+        matrix: Any,
+        options: Options,
+        factorisation: str,
+        prefix: str = "",
+        preconditioner: PETSc.Mat | None = None,
+    ):
         self._options, self.matrix = options, matrix
+        self.preconditioner = preconditioner
         self._factorisation = factorisation
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(options.prefix + (prefix or options.linear_prefix))
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(matrix, preconditioner)
+        self.ksp.setAttr(_OTHER_MATRIX, bool(preconditioner))
         if options.rigid_motions:
-            matrix.setNearNullSpace(options.rigid_motions)
+            (preconditioner or matrix).setNearNullSpace(options.rigid_motions)
         if factorisation == "lu":
             multigrid.allow_transposes(options)
         self._configure()
@@ -190,6 +204,21 @@ class LinearSolver:
         with self._options.applied():
             take_options(self.ksp)
             iterate_if_inexact(self.ksp, "cg" if conjugate else "gmres")
+
+    def holds(self, matrix: PETSc.Mat) -> bool:
+        """Whether it solves with these entries already."""
+        return matrix.equal(self.matrix)
+
+    def refill(self, matrix: PETSc.Mat, preconditioner: PETSc.Mat | None = None) -> None:
+        """Take the entries of matrices with the patterns of its own."""
+        matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if preconditioner:
+            preconditioner.copy(self.preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def residual(self, solution: Array, loads: Array, transpose: bool = False) -> Array:
+        """What some solutions leave of the loads."""
+        product = self.matrix.multTranspose if transpose else self.matrix.mult
+        return loads - columnwise(product, self.matrix, solution)
 
     def roughly(self) -> "LinearSolver":
         """Let an iterative solver stop early, as is enough to estimate and mend an error."""

@@ -5,20 +5,22 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._parallel import total
 from .._real import COMPLEX_BUILD
 from .._typing import Array
-from ..assembly.operators import Operator, columnwise, diagonal, multiply
+from ..assembly.operators import Operator, diagonal
 from . import multigrid
 from .linear import LinearSolver, SingularMatrix, determinant_sign, is_direct, negative_pivots
+from .null_space import NullSpace
 from .options import Options
+from .pinned import PinnedSolver
 
 _SINGULAR = (
     "The {} is singular, or too nearly so to be solved: the model is a mechanism or lacks a "
     "support. Check the Dirichlet conditions, the bracing, and that no stiffness reaches zero. "
-    "The pressure of an enclosed flow needs one fixed value."
+    "If it is meant to be free, as is a floating body, a pure Neumann problem or the pressure of "
+    "an enclosed flow, give a static, nonlinear or time-stepping problem all of its nullspace=."
 )
 _RESIDUAL, _MULTIGRID_RESIDUAL = 1e-11, 1e-6  # relative ones, below which nothing is refined
 _MOST_REFINEMENTS = 40
@@ -28,6 +30,10 @@ _MOST_COUNTED = 50_000  # unknowns: on a complex build, counting takes a serial 
 class Equations:
     """Solves with an operator's matrix on the free unknowns. Collective.
 
+    Args:
+        null_space: That of every matrix. Solutions are orthogonal to it.
+        preconditioner: Another operator to build the preconditioner from.
+
     Attributes:
         symmetric: Whether every matrix so far was.
         factorisations: How many matrices have been set up.
@@ -35,8 +41,16 @@ class Equations:
             without symmetry the signs of their determinants.
     """
 
-    def __init__(self, operator: Operator, options: Options):
+    def __init__(
+        self,
+        operator: Operator,
+        options: Options,
+        null_space: NullSpace | None = None,
+        preconditioner: Operator | None = None,
+    ):
         self.operator, self.options = operator, options
+        self.null_space = null_space
+        self.preconditioner = preconditioner
         self.symmetric, self.factorisations = True, 0
         self.solver: Any = None
         self.inertias: set[int] = set()
@@ -47,37 +61,54 @@ class Equations:
     def update(self) -> None:
         """Assemble the matrix at the parameters' present values."""
         matrix = self.operator.assemble()
-        if self.solver and matrix.equal(self.solver.matrix):
+        if self.null_space:
+            self.null_space.update()
+        if self.solver and self.solver.holds(matrix):
             return
+        self.require_null_space()
         if self.symmetric and not self.operator.is_symmetric():
             self.symmetric, self.solver = False, None
             self.forget_inertias()
         if self.solver:
-            matrix.copy(self.solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.solver.refill(matrix, self.preconditioner and self.preconditioner.assemble())
         else:
             self.solver = self.frozen()
         self.factorisations += 1
         size = np.abs(diagonal(matrix))
         self._scale = np.sqrt(np.where(size > 0, size, 1))[:, None]
 
+    def require_null_space(self) -> None:
+        """Refuse a declared vector that the matrix resists, as it was last assembled."""
+        if self.null_space:
+            self.null_space.update()
+            self.null_space.require_null(self.operator.matrix, self.operator.label)
+
     def recover(self) -> None:
         """Drop a solver that an interrupt may have left half set up."""
         self.solver = None
         self._precise = False
+        if self.preconditioner:
+            self.preconditioner.recover()
 
     def frozen(self) -> LinearSolver:
         """A solver of its own for the present matrix."""
-        if self.symmetric:
-            self.require_supports()
         kind = "cholesky" if self.symmetric else "lu"
         if not self.symmetric:
             self.options.override("mat_mumps_icntl_33", 1)  # the determinant
-        return LinearSolver(self.operator.matrix.copy(), self.options, kind)
+        matrix = self.operator.matrix.copy()
+        other = self.preconditioner.assemble().copy() if self.preconditioner else None
+        if self.null_space:
+            solver: LinearSolver = PinnedSolver(matrix, self.options, kind, self.null_space, other)
+        else:
+            solver = LinearSolver(matrix, self.options, kind, preconditioner=other)
+        if self.symmetric:
+            self.require_supports(solver.matrix)
+        return solver
 
-    def require_supports(self) -> None:
+    def require_supports(self, matrix: Any = None) -> None:
         """An iterative solver would pass over a missing one, under a load that is in balance."""
         motions = self.options.rigid_motions
-        if motions and multigrid.unresisted(self.operator.matrix, motions).shape[1]:
+        if motions and multigrid.unresisted(matrix or self.operator.matrix, motions).shape[1]:
             raise ValueError(_SINGULAR.format(self.operator.label))
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
@@ -111,7 +142,7 @@ class Equations:
         return _SINGULAR.format(self.operator.label)
 
     def _note_inertia(self) -> None:
-        if self._counted == self.factorisations:
+        if self._counted == self.factorisations or not self.solver.shows_inertia:
             return
         self._counted = self.factorisations
         if COMPLEX_BUILD and self.operator.unknowns.count > _MOST_COUNTED:
@@ -136,12 +167,10 @@ class Equations:
 
     def refined(self, solution: Array, loads: Array, transpose: bool = False) -> Array:
         """A solution after iterative refinement, or the same array if it needs none."""
-        matrix = self.solver.matrix
-        product = matrix.multTranspose if transpose else matrix.mult
         enough = _MULTIGRID_RESIDUAL if self.solver.by_multigrid else _RESIDUAL
         before = np.inf
         for _ in range(1 if is_direct(self.solver.ksp) else _MOST_REFINEMENTS):
-            residual = loads - columnwise(product, matrix, solution)
+            residual = self.solver.residual(solution, loads, transpose)
             left, right = self._norms(residual / self._scale, loads / self._scale)
             if left <= enough * right or left > 0.9 * before:
                 break
@@ -154,7 +183,7 @@ class Equations:
             return total(self.operator.unknowns.comm, [np.sum(x**2) for x in arrays]) ** 0.5
 
     def _balances(self, solution: Array, loads: Array) -> bool:
-        residual = loads - multiply(self.solver.matrix, solution)
+        residual = self.solver.residual(solution, loads)
         left, right = self._norms(residual / self._scale, loads / self._scale)
         return bool(left <= 1e-4 * right)
 
@@ -163,7 +192,7 @@ class Equations:
         unknowns, scale = self.operator.unknowns, self._scale
         loads = unknowns.free_probes * scale
         first = self.solver.solve(loads)
-        change = self.solver.solve(loads - multiply(self.solver.matrix, first))
+        change = self.solver.solve(self.solver.residual(first, loads))
         again = self.solver.solve(first * scale**2)
         size, moved, grown = self._norms(first * scale, change * scale, again * scale)
         scaled = self._norms(diagonal(self.solver.matrix) == 0)[0] == 0
