@@ -73,6 +73,28 @@ def adjacency_list(links: Array, offsets: Array) -> Any:
     return core(graph.adjacencylist(links, offsets))
 
 
+def with_dofmap(space: Any, cells: Array, owned: int, ghosts: Array, owners: Array) -> Any:
+    """A space of the same element, with these local unknowns in its cells. Collective."""
+    import numpy as np
+    from dolfinx import common, cpp, fem, graph
+
+    mesh = space.mesh
+    index_map = common.IndexMap(mesh.comm, owned, ghosts, owners.astype(np.int32), 1)
+    links = core(graph.adjacencylist(np.ascontiguousarray(cells, dtype=np.int32)))
+    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, links, 1)
+    built = cpp.fem.FunctionSpace_float64(core(mesh), core(space.element), dofmap)
+    return fem.FunctionSpace(mesh, space.ufl_element(), built)
+
+
+def expressions_take_entity_maps() -> bool:
+    """Whether `fem.Expression` does, as from DOLFINx 0.11."""
+    import inspect
+
+    from dolfinx import fem
+
+    return "entity_maps" in inspect.signature(fem.Expression.__init__).parameters
+
+
 def assemble_packed(form: Any, coefficients: Any) -> float:
     """This rank's part of a scalar form. DOLFINx 0.10's own function loses packed coefficients."""
     from dolfinx import cpp, fem

@@ -1,9 +1,11 @@
-"""Compile forms and expressions past the locks that killed jobs leave in the compiler's cache."""
+"""Compile forms and expressions with a problem's options, past the locks that killed jobs leave."""
 
 import re
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import cache, partial, wraps
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,15 +14,67 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, jit
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ._compat import core, expressions_take_entity_maps
 from ._parallel import collective
 from ._real import RealCopies
 
 PATIENCE = 10  # seconds to wait at first for another process that compiles the same
 _WAITS = (1.0, 1.5, 2.5)  # in units of that, for the cache and for two folders in it
 _ABANDONED = 1800  # the age in seconds of a lock that has no owner
+HOW_TO_MAP = (
+    "For a submesh, pass entity_maps=[…] with the map that create_submesh returned. For unknowns "
+    "on a submesh, or meshes that do not match, put your solver in a FunctionProblem."
+)
+
+
+@dataclass(frozen=True)
+class CompilerOptions:
+    """The arguments of `fem.form` that a user has given to a problem."""
+
+    jit_options: Mapping[str, Any] = field(default_factory=dict)
+    form_compiler_options: Mapping[str, Any] = field(default_factory=dict)
+    entity_maps: tuple[Any, ...] = ()
+
+    def __or__(self, other: "CompilerOptions") -> "CompilerOptions":
+        return CompilerOptions(
+            {**self.jit_options, **other.jit_options},
+            {**self.form_compiler_options, **other.form_compiler_options},
+            tuple(dict.fromkeys((*self.entity_maps, *other.entity_maps))),
+        )
+
+
+_OPTIONS: ContextVar[CompilerOptions | None] = ContextVar("compiler options", default=None)
+
+
+def present_options() -> CompilerOptions:
+    """Those of the problems that are at work."""
+    return _OPTIONS.get() or CompilerOptions()
+
+
+@contextmanager
+def compiling_with(options: CompilerOptions) -> Iterator[None]:
+    """Add these to the options of all that the block compiles.
+
+    Forms are derived and compiled in many places, when they are first needed. So a problem holds
+    its options like this while it is built, solved or analysed.
+    """
+    token = _OPTIONS.set(present_options() | options)
+    try:
+        yield
+    finally:
+        _OPTIONS.reset(token)
+
+
+def is_mapped(mesh: Any, submesh: Any) -> bool:
+    """Whether the present options relate a submesh to a mesh."""
+    return any(
+        core(x.topology) is core(mesh.topology) and core(x.sub_topology) is core(submesh.topology)
+        for x in present_options().entity_maps
+    )
 
 
 @cache
@@ -76,13 +130,36 @@ def compile_form(form: Any) -> Any:
     points = form.integrals_by_type("vertex")
     size = sum(1 for x in points for _ in unique_pre_traversal(x.integrand()))
     flags = {"cffi_extra_compile_args": ["-O0", "-g0"]} if size > 300 else {}
-    return fem.form(form, dtype=np.float64, jit_options=flags)
+    options = present_options()
+    return fem.form(
+        form,
+        dtype=np.float64,
+        jit_options={**flags, **options.jit_options},
+        form_compiler_options=dict(options.form_compiler_options),
+        entity_maps=list(options.entity_maps),
+    )
 
 
 def compile_expression(expression: Any, points: Any, comm: MPI.Comm) -> Any:
     """A UFL expression of real data at some reference points, compiled. Collective."""
     get_past_locks()
-    return fem.Expression(expression, points, comm=comm, dtype=np.float64)
+    options, maps = present_options(), {}
+    if options.entity_maps and len(ufl.domain.extract_domains(expression)) > 1:
+        if not expressions_take_entity_maps():
+            raise ValueError(
+                "dh.maximum of a Function on a submesh needs DOLFINx 0.11. Make the Function on "
+                "the whole mesh."
+            )
+        maps = {"entity_maps": list(options.entity_maps)}
+    return fem.Expression(
+        expression,
+        points,
+        comm=comm,
+        dtype=np.float64,
+        jit_options=dict(options.jit_options),
+        form_compiler_options=dict(options.form_compiler_options),
+        **maps,
+    )
 
 
 def _comm_of(form: Any) -> MPI.Comm:

@@ -70,6 +70,10 @@ class Unknowns:
             found[:, 0] = offset(self.comm, len(found)) + np.arange(len(found))
         return found
 
+    def of_field(self, number: int) -> Array:
+        """A mask of the free unknowns that belong to one part of the space."""
+        return np.isin(self.free, self.space.sub(number).dofmap.list)
+
     def digest(self) -> int:
         """A number that tells this rank's part of the space from another."""
         cells = self.space.mesh.topology.original_cell_index
@@ -116,14 +120,28 @@ class Unknowns:
         return np.asfortranarray(generator.normal(size=(len(self.free), 2)))
 
 
+def _is_global(part: Any) -> bool:
+    """Whether all cells have the same unknowns of a subspace, as of a real number. Collective."""
+    layout = part.dofmap
+    if part.ufl_element().embedded_superdegree:
+        return False
+    owned = np.unique(layout.list[layout.list < layout.index_map.size_local])
+    return part.mesh.comm.allreduce(len(owned)) == layout.list.shape[1]
+
+
 def _places(space: Any, number: int) -> Array:
     """The position and the component of each local unknown, in the subspace of this number."""
     index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
     found = np.zeros(((index_map.size_local + index_map.num_ghosts) * block, 4))
     if space.ufl_element().is_mixed:
         for k in range(space.num_sub_spaces):
+            first = 64 * (number + k + 1)
+            if _is_global(space.sub(k)):
+                rows = space.sub(k).dofmap.list[:1].ravel()
+                found[rows, 3] = first + np.arange(len(rows))
+                continue
             part, rows = space.sub(k).collapse()
-            found[np.ravel(rows)] = _places(part, 64 * (number + k + 1))
+            found[np.ravel(rows)] = _places(part, first)
     else:
         cells, x = Cells.of(space.mesh), space.tabulate_dof_coordinates()
         found[:, :3] = np.repeat(cells.in_unit_box(x), block, axis=0)

@@ -10,11 +10,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._compat import core
-from .._compiler import Compiled
+from .._compiler import HOW_TO_MAP, Compiled, is_mapped
 from .._parallel import box_around, everywhere, total
 from .._real import COMPLEX_BUILD, assembled_as_complex
 from .._typing import Array
-from ..forms.admissibility import oriented, require_admissible, require_no_negative_cell
+from ..forms.admissibility import require_admissible, require_no_negative_cell, sign_of, with_sign
 from ..forms.definiteness import ElementMatrices
 from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import SeparatedForm, Term
@@ -34,8 +34,22 @@ def is_blocked(form: Any) -> bool:
     return in_parts or isinstance(form, list | tuple)
 
 
+def refuse_compiled(item: Any, label: str) -> None:
+    """Refuse what `fem.form` returns, also in nested lists."""
+    if isinstance(item, list | tuple):
+        for part in item:
+            refuse_compiled(part, label)
+    elif isinstance(item, fem.Form):
+        raise TypeError(
+            f"{label} was compiled by fem.form, which hides its parameters. Pass the UFL form "
+            "instead, and give any jit_options, form_compiler_options or entity_maps to the "
+            "problem."
+        )
+
+
 def require_form(form: Any, rank: int, label: str) -> None:
     """Refuse anything but a UFL form of this many arguments."""
+    refuse_compiled(form, label)
     if is_blocked(form):
         raise TypeError(
             f"{label} is a block form, which is not supported here. Write it on one mixed element "
@@ -54,20 +68,28 @@ def space_of(forms: Sequence[Any], u: Any = None) -> Any:
     """The one space of the forms' trial and test functions, and of the solution `u` if given."""
     space, *others = (a.ufl_function_space() for form in forms for a in form.arguments())
     if any(other != space for other in others):
-        raise ValueError("The trial and test functions of all the forms must share a space.")
+        raise ValueError(
+            "The trial and test functions of all the forms must share a space. For unknowns on "
+            "several meshes, put your solver in a FunctionProblem."
+        )
+    if any(x.ufl_domain() != space.ufl_domain() for form in forms for x in form.integrals()):
+        raise ValueError(
+            "A form is integrated over another mesh than that of the unknowns. Use tags of their "
+            "own mesh. For unknowns on a submesh, put your solver in a FunctionProblem."
+        )
     if u is not None and not (isinstance(u, fem.Function) and u.function_space == space):
         raise ValueError("u must be a Function in the space of the trial and test functions.")
     return space
 
 
 def inputs_of(mesh: Any, *forms: Any) -> Inputs:
-    """The parameters in some forms or expressions, which must all be on this mesh."""
+    """The parameters in some forms or expressions, which must all be on this mesh or a submesh."""
     parameters = parameters_in(*forms)
     for p in parameters:
-        if p.mesh is not mesh:
+        if p.mesh is not mesh and not is_mapped(mesh, p.mesh):
             raise ValueError(
                 f"{p.title} was made on another mesh than the problem's. Make it on the mesh "
-                "of the forms."
+                f"of the forms. {HOW_TO_MAP}"
             )
     return Inputs(parameters, mesh.comm)
 
@@ -146,6 +168,7 @@ class Operator:
 
     Attributes:
         matrix: The matrix on the free unknowns, once assembled.
+        sign: −1 if its equation is written with a minus, once the cells have shown that.
     """
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
@@ -158,6 +181,7 @@ class Operator:
         self.matrix: Any = None
         self._separated: SeparatedForm | None = None
         self._watch_cells = False
+        self.sign: int | None = 1
         self._data = FormData(form, unknowns.space.mesh)
         self._state = 0  # PETSc's count of changes to the matrix, after its last assembly
         self._symmetric: bool | None = None
@@ -223,13 +247,20 @@ class Operator:
         if not np.isfinite(self.matrix.norm(PETSc.NormType.FROBENIUS)):
             raise ValueError(f"The {self.label} has NaN or infinite entries. Check its data.")
         if self._watch_cells:
-            require_no_negative_cell(self.compiled, self.unknowns.space, self.label, self.form)
+            space = self.unknowns.space
+            self.sign = require_no_negative_cell(
+                self.compiled, space, self.label, self.form, self.sign
+            )
         self._state = self.matrix.stateGet()
         self._data.keep()
         return self.matrix
 
-    def watch_cells(self) -> None:
-        """From now on, let each assembly refuse a cell whose matrix is negative."""
+    def watch_cells(self, either_sign: bool = False) -> None:
+        """From now on, let each assembly refuse a cell whose matrix is negative.
+
+        With `either_sign`, all cells may be negative, if they are so in every assembly.
+        """
+        self.sign = None if either_sign else 1
         self._watch_cells = True
         self._data.forget()
 
@@ -243,15 +274,14 @@ class Operator:
         Raises:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
-        self.watch_cells()
+        self.watch_cells(either_sign)
         terms = self.terms(inputs)
         self._watch_cells = False
         self._restrict()
         shares = ElementMatrices(terms, Cells.of(self.unknowns.space.mesh), self.is_symmetric())
-        watched = shares if shares.symmetric else shares.traces()
-        require_admissible(
-            oriented(watched, inputs) if either_sign else watched, inputs, xi, self.label
-        )
+        self.sign = sign = sign_of(shares, inputs) if either_sign else 1
+        watched = shares.times(sign) if shares.symmetric else shares.times(sign).traces()
+        require_admissible(watched, inputs, xi, with_sign(self.label, sign))
         return shares
 
     def is_symmetric(self) -> bool:

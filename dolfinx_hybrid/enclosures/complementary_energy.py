@@ -49,6 +49,7 @@ class Proof:
     Args:
         unit: The value there of the factor that the corners leave out.
         loads: The terms of the load.
+        sign: What the problem's equation is multiplied by to give the corners' K.
     """
 
     def __init__(
@@ -58,7 +59,9 @@ class Proof:
         t: Array,
         unit: float,
         loads: Sequence[Term],
+        sign: int = 1,
     ):
+        self._sign = sign
         self._problem, self._corners, self._unit = problem, corners, unit
         self._inputs, self._comm = problem.inputs, problem.inputs.comm
         self._point, self._box = limits_at(self._inputs, None, t), limits_over(self._inputs, None)
@@ -127,7 +130,7 @@ class Proof:
 
     def _rise(self, c: Array, inside: Any) -> float:
         """How far an output can rise through the stiffness, the loads and the Dirichlet values."""
-        z = self._problem.adjoint(c)
+        z = self._sign * self._problem.adjoint(c)
         residuals = self._residuals(z, inside)
         gain = float(self._stiffness_gains(self._u, residuals)[1][0])
         many = [term for term in self._loads if self._count(term) > _MOST_ROWS]
@@ -205,7 +208,7 @@ class Proof:
             ends = np.array([change.lower, change.upper])
             size = np.abs(term.tensors).sum(axis=1)
             mu = np.maximum(np.abs(ends).max(axis=0), 1e-100) / size
-            first.append(ends * term.energies(z))
+            first.append(ends * self._sign * term.energies(z))
             second.append(ends**2 / (4 * mu))
             outer = mu[:, None, None] * term.tensors[:, :, None] * term.tensors[:, None, :]
             matrix = unknowns.matrix_of(term.dofs, outer)
@@ -220,9 +223,9 @@ class Proof:
             return float(total(self._comm, linear.max(axis=0).sum()))
         if self._problem.equations.null_space:
             raise NoProof("a load varies in too many cells for a model with a null space")
-        solver = Eigensolver(
-            self._problem.equations.solver.matrix, mass, Options("dh_proof_", None, inherits=False)
-        )
+        matrix = self._problem.equations.solver.matrix
+        stiffness = matrix if self._sign > 0 else -matrix
+        solver = Eigensolver(stiffness, mass, Options("dh_proof_", None, inherits=False))
         cost = energy / (solver.lowest(1).values[0] * self._softest())
 
         def gain(weight: Array) -> Array:

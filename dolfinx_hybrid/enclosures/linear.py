@@ -21,7 +21,10 @@ from .vertices import UNPROVEN_LIMITS, NoProof, Vertices, moving, uniform, witho
 
 
 class LinearEnclosure(Decomposition):
-    """Encloses the linear outputs of a symmetric, positive problem."""
+    """Encloses the linear outputs of a symmetric, positive problem.
+
+    With a `sign` of −1, the whole equation is written with a minus.
+    """
 
     def __init__(
         self,
@@ -29,15 +32,21 @@ class LinearEnclosure(Decomposition):
         stiffness: ElementMatrices,
         loads: list[Term],
         reduction: Callable[[float], ReducedModel],
+        sign: int = 1,
     ):
         super().__init__("", True, reduction)
         self._problem = problem
         self._inputs = problem.inputs
-        self._stiffness = stiffness
+        self._shares = stiffness
+        self._sign = sign
         self._loads = loads
         self._obstacles: dict[str, None] = {}
         self._outputs: dict[str, list[Term]] = {}
         self._corners: dict[Monomial, Vertices] = {}
+
+    @cached_property
+    def _stiffness(self) -> ElementMatrices:
+        return self._shares.times(self._sign)
 
     def enclose(self, name: str, sense: int, t: Array) -> float | None:
         try:
@@ -73,7 +82,9 @@ class LinearEnclosure(Decomposition):
         linear = inputs.comm.allreduce(float(c[:, 0] @ problem.u.x.array.real))
         self.noise[name] = problem.outputs[name].noise()
         point, box = limits_at(inputs, None, t), limits_over(inputs, None)
-        proof = Proof(problem, self._corners[stiff], t, _ends(stiff, point)[0], self._loads)
+        proof = Proof(
+            problem, self._corners[stiff], t, _ends(stiff, point)[0], self._loads, self._sign
+        )
         with np.errstate(all="ignore"):
             reach = linear + proof.gain(c, terms, own, _ends(own, point)[0])
         ratio = without(own, stiff)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import everywhere, total
+from .._parallel import chunks, everywhere, total
 from .._typing import Array
 from ..parameters.cells import Cells
 from ..parameters.inputs import Inputs
@@ -31,19 +31,36 @@ def limits_at(inputs: Inputs, xi: Array | None, t: Array) -> Limits:
     return lambda p, at: IntervalArray.of(inputs.values(p, xi, t[None], at)[0])
 
 
+def sign_of(shares: ElementMatrices, inputs: Inputs) -> int:
+    """−1 if the whole equation is written with a minus, and else 1. Collective.
+
+    A minus shows in the terms themselves. A parameter that is merely negative is a fault.
+    """
+    nominal = limits_at(inputs, None, inputs.midpoint)
+    traces, written = np.zeros(shares.cells.owned), 0
+    for term in shares.terms:
+        own = np.einsum("eii->e", term.tensors)
+        written += np.sum(own < -1e-10 * np.abs(own).max(initial=0))
+        with np.errstate(all="ignore"):
+            traces[term.cells[:, 0]] += own * range_of(term.formula, term.cells, nominal).lower
+    if not total(inputs.comm, [written, np.sum(traces < 0)]).all():
+        return 1
+    signs = np.sign(np.nan_to_num(traces))
+    if shares.symmetric and shares.terms:  # an indefinite cell has no say
+        for part in chunks(len(signs), shares.terms[0].tensors.shape[1] ** 2):
+            matrices = shares.at(nominal, np.arange(part.start, part.stop))
+            signs[part] *= semidefinite(signs[part, None, None] * matrices)
+    return -1 if total(inputs.comm, signs.sum()) < 0 else 1
+
+
 def oriented(shares: ElementMatrices, inputs: Inputs) -> ElementMatrices:
     """The shares, or their negatives if the whole equation is written with a minus. Collective."""
-    nominal, sums = limits_at(inputs, None, inputs.midpoint), np.zeros(2)
-    for term in shares.terms:
-        traces = np.einsum("eii->e", term.tensors)
-        weights = range_of(term.formula, term.cells, nominal).lower
-        sums += np.sum(traces > 1e-10 * np.abs(traces).max(initial=0)), weights @ traces
-    positive, whole = total(inputs.comm, sums)
-    if positive or not whole < 0:
-        return shares
-    return ElementMatrices(
-        [replace(term, tensors=-term.tensors) for term in shares.terms], shares.cells
-    )
+    return shares.times(sign_of(shares, inputs))
+
+
+def with_sign(what: str, sign: int) -> str:
+    """The words for a matrix that is judged without its equation's minus."""
+    return what if sign > 0 else f"{what}, without its equation's minus sign,"
 
 
 def require_admissible(
@@ -89,15 +106,33 @@ def require_admissible(
         )
 
 
-def require_no_negative_cell(compiled: Any, space: Any, what: str, form: Any) -> None:
-    """Check the present cell matrices of a form that does not separate. Collective."""
+def require_no_negative_cell(
+    compiled: Any, space: Any, what: str, form: Any, sign: int | None = 1
+) -> int | None:
+    """Check the present cell matrices of a form that does not separate. Collective.
+
+    Args:
+        sign: That of the whole equation, or None to take it from these matrices.
+
+    Returns:
+        The sign, if any cell shows it.
+    """
     cells = Cells.of(space.mesh)
-    valid = np.ones(cells.count, dtype=bool)
+    signs = np.zeros(cells.count)
     for numbers, _, tensors in element_tensors(compiled, space, ["cell"]):
-        negative = np.einsum("eii->e", tensors) < 0
-        valid[numbers[negative][semidefinite(-tensors[negative]), 0]] = False
-    titles = ", ".join(dict.fromkeys(p.title for p in parameters_in(form)))
-    cells.require(valid, f"the {what} is negative", lambda _: f"it depends on {titles}. {_ADVICE}")
+        own = np.sign(np.einsum("eii->e", tensors))
+        doubtful = np.flatnonzero(own != (sign or 0))
+        own[doubtful] *= semidefinite(own[doubtful, None, None] * tensors[doubtful])
+        signs[numbers[own != 0, 0]] = own[own != 0]
+    if sign is None:
+        negative, positive = total(cells.comm, [np.sum(signs < 0), np.sum(signs > 0)])
+        if not negative + positive:
+            return None
+        sign = -1 if negative > positive else 1
+    titles = ", ".join(dict.fromkeys(p.title for p in parameters_in(form))) or "its data"
+    fault = f"the {with_sign(what, sign)} is negative"
+    cells.require(signs != -sign, fault, lambda _: f"it depends on {titles}. {_ADVICE}")
+    return sign
 
 
 def _faults(

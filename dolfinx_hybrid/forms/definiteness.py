@@ -58,6 +58,13 @@ class ElementMatrices:
         self.two_sided = [term for term in terms if term.two_sided]
         self.all_terms = self.terms + self.two_sided
 
+    def times(self, sign: int) -> "ElementMatrices":
+        """The same shares, or their negatives."""
+        if sign > 0:
+            return self
+        terms = [replace(term, tensors=-term.tensors) for term in self.all_terms]
+        return ElementMatrices(terms, self.cells, self.symmetric)
+
     def traces(self) -> "ElementMatrices":
         """The symmetric terms alone, each as its trace: all that can be asked of a skew form."""
         terms = []
@@ -77,7 +84,7 @@ class ElementMatrices:
             whole, size = term.tensors.sum(axis=(1, 2)), np.abs(term.tensors).sum(axis=(1, 2))
             kept = (np.abs(whole) <= 1e-10 * size)[:, None, None]
             terms.append(replace(term, tensors=np.where(kept, term.tensors, 0)))
-        return ElementMatrices(terms, self.cells)
+        return ElementMatrices(terms, self.cells, self.symmetric)
 
     @cached_property
     def _signs(self) -> dict[Term, Array]:

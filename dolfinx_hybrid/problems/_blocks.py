@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from .._compat import constrains
 from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
+from ..assembly.operators import refuse_compiled
+from ..assembly.stacking import mixed_space
 from ..forms.kernels import cell_dofs
 from ..forms.parts import with_components
 from ..outputs.functionals import At, Maximum
@@ -32,6 +32,7 @@ def _blocks(item: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[Any, dict[
             )
         yield item, {a: place[a.number()] if place else a.part() for a in arguments}
     elif item is not None and not isinstance(item, ufl.ZeroBaseForm):
+        refuse_compiled(item, "A block")
         raise TypeError(f"A block must be a UFL form or None, not {type(item).__name__}.")
 
 
@@ -57,8 +58,7 @@ class Blocks:
             raise ValueError(
                 "Blocks on several meshes are not supported. Put your solver in a FunctionProblem."
             )
-        element = basix.ufl.mixed_element([space.ufl_element() for space in self._spaces])
-        self.space = fem.functionspace(mesh, element)
+        self.space = mixed_space(self._spaces)
         self.u = real_function(self.space)
         self._rows = self._numbered()
         self.functions = [] if functions is None else self._checked(functions)

@@ -1,13 +1,18 @@
 """What all finite element problems share: they review their data, and report on their solvers."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
+import ufl
+
 from .._caller import called_by_library, warn
+from .._compiler import CompilerOptions, compiling_with
 from .._identity import Identity
 from .._typing import Array
+from ..assembly import submeshes
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
 from ..assembly.operators import Operator, inputs_of
@@ -17,7 +22,7 @@ from ..parameters.escapes import expressions_of, note_outputs
 from ..solvers.null_space import NullSpace
 from ..solvers.options import Options
 from ._feeds import Feeds
-from ._keywords import Keywords, Settings
+from ._keywords import Keywords, Settings, compiler_options
 from ._review import Review
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 1e-7, 1e-4  # relative solver errors
@@ -39,6 +44,22 @@ def solving(solve: Callable[[P], dict[str, float]]) -> Callable[[P], dict[str, f
     return wrapper
 
 
+def _building(init: Callable[..., None]) -> Callable[..., None]:
+    """Let a constructor compile with its keywords, and with those of problems that it is given."""
+
+    @wraps(init)
+    def wrapper(problem: "FiniteElementProblem", *args: Any, **keywords: Any) -> None:
+        options = CompilerOptions()
+        after = keywords.get("after")
+        for given in (*args, *keywords.values(), *(after if isinstance(after, Sequence) else ())):
+            if isinstance(given, FiniteElementProblem):
+                options |= given._settings.compiler
+        with compiling_with(options | compiler_options(keywords)):
+            init(problem, *args, **keywords)
+
+    return wrapper
+
+
 class FiniteElementProblem(Problem):
     """A problem in UFL forms on one mesh.
 
@@ -55,6 +76,18 @@ class FiniteElementProblem(Problem):
     feeds: Feeds
     null_space: NullSpace | None = None
     opaque = False
+    _either_sign = False  # whether its whole equation may be written with a minus
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
+            cls.__init__ = _building(cls.__init__)  # type: ignore[method-assign]
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Every solve and every analysis runs in this, so it holds the compiler's options too."""
+        with super().interruptible(), compiling_with(self._settings.compiler):
+            yield
 
     def _accept(self, keywords: Keywords) -> None:
         self._settings = Settings(type(self).__name__, keywords)
@@ -85,6 +118,9 @@ class FiniteElementProblem(Problem):
             )
         for output in outputs:
             require_meaning(output, [*solutions, *feeds.solutions], bool(feeds.shape))
+        self._forms_given: list[ufl.Form] = [x for x in items if isinstance(x, ufl.Form)]
+        submeshes.require_mapped(mesh, self._forms_given, bool(feeds.shape))
+        self._forms_given += [form for x in inner for form in x._forms_given]
         held = [p for x in inner for p in x.inputs.parameters]
         self.inputs = inputs_of(mesh, *expressions_of(items), *feeds.parameters, *held)
         self.review = Review(mesh, [*items, *feeds.shapes], [*solutions, *feeds.solutions])
@@ -95,7 +131,10 @@ class FiniteElementProblem(Problem):
         return self.feeds.shape and self.feeds.shape.movement
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
-        return self.feeds.chain(lambda wanted: self._derivatives(name, wanted, sense), parameters)
+        with compiling_with(self._settings.compiler):
+            return self.feeds.chain(
+                lambda wanted: self._derivatives(name, wanted, sense), parameters
+            )
 
     @abstractmethod
     def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
@@ -119,7 +158,7 @@ class FiniteElementProblem(Problem):
         reason = self._obstacle()
         if reason or self.feeds.vary:
             for operator in self._positive_operators():
-                operator.watch_cells()
+                operator.watch_cells(self._either_sign)
         if reason:
             return Decomposition(reason).without_reduction(reason)
         if self.feeds.vary:
@@ -129,7 +168,7 @@ class FiniteElementProblem(Problem):
 
     def _obstacle(self) -> str | None:
         """What keeps its forms from being split by parameter, whatever they are like."""
-        return None
+        return submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
 
     @abstractmethod
     def _study(self, xi: Array | None) -> Decomposition:
@@ -145,7 +184,7 @@ class FiniteElementProblem(Problem):
         return []
 
     def identity(self) -> Identity:
-        with self.feeds.blanked():
+        with compiling_with(self._settings.compiler), self.feeds.blanked():
             return self._own_identity() | self.feeds.identity(self.unknowns)
 
     @abstractmethod

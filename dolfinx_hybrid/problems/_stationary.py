@@ -14,14 +14,14 @@ from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import of_values
-from ..assembly.operators import Operator, columnwise, space_of
+from ..assembly.operators import Operator, columnwise, refuse_compiled, require_form, space_of
 from ..forms.parts import holds_values_of
 from ..forms.separation import parameters_in
 from ..interfaces import Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, outputs_of
 from ..parameters.base import Parameter
 from ..parameters.escapes import data_in, note_solution
-from ..solvers import multigrid
+from ..solvers import field_split, multigrid
 from ..solvers.linear_system import Equations
 from ..solvers.null_space import NullSpace
 from ._blocks import Blocks
@@ -45,6 +45,7 @@ class StationaryProblem(FiniteElementProblem):
     equations: Equations
     _labels: tuple[str, ...]  # of the forms
     _prefix = "dh_static_"  # of its options in PETSc's database
+    _either_sign = True
     blocks: Blocks | None = None
 
     def __init__(
@@ -59,10 +60,14 @@ class StationaryProblem(FiniteElementProblem):
         bcs = listed(bcs)
         self.u, self.unknowns = u, Unknowns(space_of(forms, u), bcs)
         self.prescribed = DirichletLifting(bcs, self.unknowns)
+        for name, output in outputs.items() if isinstance(outputs, Mapping) else ():
+            refuse_compiled(output, f"Output {name!r}")
         self.outputs = {} if outputs is None or outputs == {} else outputs_of(outputs, u)
         self.names = tuple(self.outputs)
         self.options = self._settings.options(self._prefix, petsc_options)
         multigrid.offer(self.unknowns, self.options)
+        names = [x.name for x in self.blocks.functions] if self.blocks else []
+        field_split.offer(self.unknowns, self.options, names)
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
         vectors = _listed_vectors(nullspace)
@@ -74,9 +79,9 @@ class StationaryProblem(FiniteElementProblem):
         self._to_measure = 0
         self._removed = 0.0  # the greatest share of a load that was out of balance
 
-    def _equations_of(self, operator: Operator) -> Equations:
+    def _equations_of(self, operator: Operator, P: Any = None) -> Equations:
         """Those of the residual's derivative. A false null space is refused at once."""
-        equations = Equations(operator, self.options, self.null_space)
+        equations = Equations(operator, self.options, self.null_space, self._preconditioner(P))
         if not self.null_space:
             return equations
         held = [holds_values_of(self._null_vectors, u) for u in self.solutions]
@@ -85,6 +90,15 @@ class StationaryProblem(FiniteElementProblem):
         if not self.feeds.stages and _can_assemble(operator):
             equations.require_null_space()
         return equations
+
+    def _preconditioner(self, form: Any) -> Operator | None:
+        if form is None:
+            return None
+        refuse_compiled(form, "P")
+        form = self.blocks.form(form) if self.blocks else form
+        require_form(form, 2, "P")
+        space_of([form], self.u)
+        return Operator(form, self.unknowns, "preconditioner P", keeps_whole=False)
 
     def _unblocked(self, u: Any, bcs: Sequence[Any], outputs: Any, *forms: Any) -> tuple[Any, ...]:
         """The same arguments on one mixed space."""

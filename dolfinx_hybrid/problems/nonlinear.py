@@ -14,8 +14,16 @@ from petsc4py import PETSc
 from .._guards import pass_on_interrupt
 from .._parallel import everywhere, largest, total
 from .._typing import Array
-from ..assembly.operators import Load, Operator, diagonal, is_blocked, multiply, require_form
-from ..forms.admissibility import oriented, require_admissible
+from ..assembly.operators import (
+    Load,
+    Operator,
+    diagonal,
+    is_blocked,
+    multiply,
+    refuse_compiled,
+    require_form,
+)
+from ..forms.admissibility import require_admissible, sign_of, with_sign
 from ..forms.definiteness import ElementMatrices
 from ..forms.derivatives import Derivatives
 from ..forms.parts import with_components
@@ -33,6 +41,7 @@ from ..solvers.linear import (
     own_words,
     reason_name,
     set_defaults,
+    split_fields,
     take_options,
 )
 from ..solvers.linear_system import Equations
@@ -56,7 +65,7 @@ class NonlinearProblem(StationaryProblem):
 
     Args:
         F: The residual, a linear form in the test function. It may be a block form.
-        u, bcs, outputs, nullspace: As for `StaticProblem`.
+        u, bcs, outputs, nullspace, P: As for `StaticProblem`.
         petsc_options: Options for SNES and its linear solver.
         keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
@@ -73,9 +82,11 @@ class NonlinearProblem(StationaryProblem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
         nullspace: Sequence[Any] | None = None,
+        P: Any = None,
         **keywords: Unpack[Keywords],
     ):
         self._accept(keywords)
+        refuse_compiled(F, "F")
         if is_blocked(F):
             u, bcs, outputs, F = self._unblocked(u, bcs, outputs, F)
         require_form(F, 1, "F")
@@ -86,7 +97,7 @@ class NonlinearProblem(StationaryProblem):
             raise ValueError("The residual F does not depend on the Function u.")
         self._form = Load(F, self.unknowns)
         self._tangent = Operator(ufl.derivative(F, u), self.unknowns, "tangent stiffness")
-        self.equations = self._equations_of(self._tangent)
+        self.equations = self._equations_of(self._tangent, P)
         self._start, self._linearised = u.x.array.real.copy(), False
         self._rest = self._start
         self._imbalance = 0.0  # the norm of the residual before Newton's last step
@@ -113,6 +124,7 @@ class NonlinearProblem(StationaryProblem):
             snes.getKSP().setType("preonly")
             multigrid.lend(_Steps(self.equations), snes.getKSP())
             return snes
+        split_fields(snes.getKSP(), self.options)
         iterate_if_inexact(snes.getKSP())
         if self._by_multigrid and not self.options.chooses("ksp_rtol"):
             snes.getKSP().setTolerances(rtol=_NEWTON_STEP_ERROR)
@@ -291,12 +303,11 @@ class NonlinearProblem(StationaryProblem):
         self._take_up_changes()
         self.u.x.array[:], self._linearised = self._rest, False
         with suppress(NotSeparable):
-            shares = ElementMatrices(
-                self._tangent.terms(self.inputs), Cells.of(self.unknowns.space.mesh)
-            )
-            require_admissible(
-                oriented(shares.of_gradients().traces(), self.inputs), self.inputs, xi, "stiffness"
-            )
+            terms, cells = self._tangent.terms(self.inputs), Cells.of(self.unknowns.space.mesh)
+            shares = ElementMatrices(terms, cells, symmetric=False).of_gradients()
+            sign = sign_of(shares, self.inputs)
+            label = with_sign("stiffness", sign)
+            require_admissible(shares.times(sign).traces(), self.inputs, xi, label)
         self.u.x.array[:] = self._left = self._start
 
         def reduction(tolerance: float) -> ReducedModel:

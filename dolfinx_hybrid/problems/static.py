@@ -11,7 +11,7 @@ from .._parallel import everywhere
 from .._typing import Array
 from ..assembly.fingerprint import Fingerprint
 from ..assembly.load_gradient import LoadGradient
-from ..assembly.operators import Load, Operator, is_blocked, multiply, require_form
+from ..assembly.operators import Load, Operator, is_blocked, multiply, refuse_compiled, require_form
 from ..enclosures.linear import LinearEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.parts import holds_values_of
@@ -36,6 +36,7 @@ class StaticProblem(StationaryProblem):
         bcs: Dirichlet conditions.
         outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
+        P: A bilinear form to build the preconditioner from, as in DOLFINx.
         nullspace: Numbers, UFL expressions or Functions that span the null space: `[1.0]` for a
             pure Neumann problem, or `[(0, 1)]` for the pressure of two fields. The solution is
             orthogonal to them in L2, and any part of the load that is out of balance is removed.
@@ -54,9 +55,12 @@ class StaticProblem(StationaryProblem):
         *,
         petsc_options: Mapping[str, Any] | None = None,
         nullspace: Sequence[Any] | None = None,
+        P: Any = None,
         **keywords: Unpack[Keywords],
     ):
         self._accept(keywords)
+        refuse_compiled(a, "a")
+        refuse_compiled(L, "L")
         if is_blocked(a):
             u, bcs, outputs, a, L = self._unblocked(u, bcs, outputs, a, L)
         require_form(a, 2, "a")
@@ -68,7 +72,7 @@ class StaticProblem(StationaryProblem):
         self.stiffness = Operator(a, self.unknowns, "stiffness")
         self.load = Load(L, self.unknowns)
         self.load_gradient: LoadGradient | None = None
-        self.equations = self._equations_of(self.stiffness)
+        self.equations = self._equations_of(self.stiffness, P)
 
     def _solution(self) -> Array:
         self.equations.update()
@@ -176,7 +180,9 @@ class StaticProblem(StationaryProblem):
             equations = LinearEquations(self, stiffness.all_terms, loads, xi[0], tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
-        found = LinearEnclosure(self, stiffness, loads, reduction)
+        found = LinearEnclosure(self, stiffness, loads, reduction, self.stiffness.sign or 1)
+        if self.stiffness.sign == -1:
+            found.first_format = 4  # earlier bases had another norm
         reason = hides_errors(self.outputs)
         return found.without_reduction(reason) if reason else found
 

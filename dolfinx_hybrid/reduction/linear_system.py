@@ -76,23 +76,29 @@ class LinearSystem:
         solver = solver or full.equations.frozen().roughly()
         self._saddle = None
         self.resonant = False
-        self._positive = self._is_energy(solver)
-        if self._positive:
-            norm = solver.matrix
+        self._sign = self._definite_sign(solver)
+        if self._sign:
+            norm = solver.matrix if self._sign > 0 else -solver.matrix
         elif saddle := SaddlePoint.of(solver, full.unknowns):
             self._saddle = saddle
             norm = saddle.norm(self.symmetric)
         else:
             norm = _diagonal_norm(solver.matrix, full.u.x.array.real[full.unknowns.free])
-        self.safety = _SAFETY if self._positive or self._saddle else _SAFETY_WITHOUT_ENERGY
+        self.safety = _SAFETY if self._sign or self._saddle else _SAFETY_WITHOUT_ENERGY
         self.nominal = Nominal(full.unknowns, solver, norm)
         self.transposed = self.nominal if self.symmetric else replace(self.nominal, transpose=True)
 
-    def _is_energy(self, solver: LinearSolver) -> bool:
-        negative = negative_pivots(self._full.equations.solver.ksp) if self.symmetric else 1
+    def _definite_sign(self, solver: LinearSolver) -> int:
+        """1 or −1 if the matrix times that is an energy, and otherwise 0."""
+        if not self.symmetric:
+            return 0
+        count = self._full.unknowns.count
+        negative = negative_pivots(self._full.equations.solver.ksp)
         if negative is None:  # an iterative solver does not count them
-            return bool(total(self._comm, np.sum(diagonal(solver.matrix) <= 0)) == 0)
-        return negative == 0
+            balance = total(self._comm, np.sign(diagonal(solver.matrix)).sum())
+        else:
+            balance = count - 2 * negative
+        return 1 if balance == count else -1 if balance == -count else 0
 
     def extend(self, basis: Basis, candidates: Array, lost: float, most: int) -> int:
         """As `Basis.extend`."""
@@ -174,8 +180,12 @@ class LinearSystem:
         return self._iteration(self.transposed, K if self.symmetric else K.T, load, start)
 
     def _iteration(self, nominal: Nominal, matrix: Any, load: Array, start: Array) -> Solving:
-        if self._positive:
+        if self._sign > 0:
             return ConjugateGradients(nominal, matrix, load, start)
+        if (
+            self._sign < 0
+        ):  # it finds the length of each step, so the solver's sign is of no account
+            return ConjugateGradients(nominal, -matrix, -load, start)
         return Anderson(nominal, lambda x: load - matrix @ x, start)
 
     def exact_gradient(self, sample: Batch, u: Array, z: Array, load: Array) -> Gradient:

@@ -43,7 +43,7 @@ class SaddlePoint:
         multipliers = np.zeros(len(unknowns.free), dtype=bool)
         noise = unknowns.probes()[unknowns.free, :1]
         for k in range(space.num_sub_spaces):
-            own = np.isin(unknowns.free, np.ravel(space.sub(k).collapse()[1]))[:, None]
+            own = unknowns.of_field(k)[:, None]
             # Under a load on one field, a multiplier's own block does little of the work.
             response = own * solver.solve(own * noise)
             work = [np.vdot(response, x) for x in (multiply(matrix, response), noise)]
@@ -54,14 +54,17 @@ class SaddlePoint:
         return SaddlePoint(solver, unknowns, multipliers, _weights(matrix, multipliers))
 
     def norm(self, symmetric: bool) -> PETSc.Mat:
-        """A on u if that is an energy, and otherwise the weights."""
+        """A or −A on u if that is an energy, and otherwise the weights."""
         matrix, comm = self.solver.matrix, self.unknowns.comm
         count = comm.allreduce(int(self.multipliers.sum()))
+        sign = -1 if total(comm, diagonal(matrix) @ ~self.multipliers) < 0 else 1
+        negative = count if sign > 0 else self.unknowns.count - count
         vector = matrix.createVecRight()
-        if not (symmetric and negative_pivots(self.solver.ksp) == count):
+        if not (symmetric and negative_pivots(self.solver.ksp) == negative):
             vector.array[:] = self.weights
             return PETSc.Mat().createDiagonal(vector)
         norm = matrix.copy()
+        norm.scale(sign)
         vector.array[:] = ~self.multipliers
         norm.diagonalScale(vector, vector)
         vector.array[:] = self.weights * np.where(self.multipliers, 1, 1e-10)

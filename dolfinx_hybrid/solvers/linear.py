@@ -120,6 +120,12 @@ def negative_pivots(ksp: Any) -> int | None:
     return pc.getFactorMatrix().getMumpsInfog(12)
 
 
+def split_fields(ksp: PETSc.KSP, options: Options) -> None:
+    """Give a `fieldsplit` preconditioner its fields. The options must be applied."""
+    if options.fields and ksp.getPC().getType() == "fieldsplit":
+        ksp.getPC().setFieldSplitIS(*options.fields.items())
+
+
 def iterate_if_inexact(ksp: Any, method: str = "gmres") -> None:
     """Never let one application of a mere preconditioner, or none, pass for a solve."""
     if ksp.getType() == "preonly" and not is_direct(ksp):
@@ -128,7 +134,8 @@ def iterate_if_inexact(ksp: Any, method: str = "gmres") -> None:
                 f"ksp_type 'preonly' with the preconditioner {ksp.getPC().getType()!r} does not "
                 "solve the equations. Choose a Krylov method, such as 'cg' or 'gmres'."
             )
-        ksp.setType(method)
+        # The fields' own solvers may iterate, so the preconditioner is not a fixed matrix.
+        ksp.setType("fgmres" if ksp.getPC().getType() == "fieldsplit" else method)
         ksp.setFromOptions()  # "preonly" read no tolerances
     relative, absolute = ksp.getTolerances()[:2]
     if absolute:  # it suits the units of one load, and not those of an adjoint or a residual
@@ -203,6 +210,7 @@ class LinearSolver:
         set_defaults(self.ksp, self._factorisation)
         with self._options.applied():
             take_options(self.ksp)
+            split_fields(self.ksp, self._options)
             iterate_if_inexact(self.ksp, "cg" if conjugate else "gmres")
 
     def holds(self, matrix: PETSc.Mat) -> bool:
@@ -276,6 +284,7 @@ class LinearSolver:
             if make_room(self.ksp, self._options):
                 continue
             _forget_factor(self.ksp)
+            split_fields(self.ksp, self._options)
             if error or not self.by_multigrid or is_direct(self.ksp):
                 raise failure from error
             multigrid.give_up(self.matrix, self._options, failure)

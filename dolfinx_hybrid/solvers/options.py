@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from .._caller import warn
 
-_LINEAR = ("ksp_", "pc_", "mg_", "mat_")
-_SOLVERS = ("ksp_", "pc_", "mg_", "mat_mumps_", "snes_", "eps_", "st_")
+_LINEAR = ("ksp_", "pc_", "mg_", "mat_", "fieldsplit_")
+_SOLVERS = ("ksp_", "pc_", "mg_", "mat_mumps_", "fieldsplit_", "snes_", "eps_", "st_")
 
 
 class Options:
@@ -27,6 +27,7 @@ class Options:
         linear_prefix: What follows the prefix in the options of the linear solver.
         defaults: The options of multigrid, where that was chosen for the user.
         rigid_motions: The motions that multigrid keeps on its coarse levels.
+        fields: The rows of each split of a `fieldsplit` preconditioner, by its name.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Options:
         self.given = self._in_full({key.lstrip("-"): x for key, x in (given or {}).items()})
         self.defaults: dict[str, Any] = {}
         self.rigid_motions: Any = None
+        self.fields: dict[str, PETSc.IS] = {}
         self._used: set[str] = set()
         self._held: dict[str, str | None] | None = None  # what the database had in their place
 
@@ -56,17 +58,18 @@ class Options:
         found = PETSc.Options().getAll() if self._inherits else {}
         return {key: value or None for key, value in found.items() if key.startswith(_SOLVERS)}
 
-    def _chosen(self) -> dict[str, Any]:
+    def chosen(self) -> dict[str, Any]:
+        """All that the user has set, here or on the command line."""
         own = {key: value or None for key, value in PETSc.Options(self.prefix).getAll().items()}
         return self._in_full(self.inherited()) | self._in_full(own) | self.given
 
     def chooses(self, *keys: str) -> bool:
         """Whether the user has set any of these options, here or on the command line."""
-        return not self._chosen().keys().isdisjoint(keys)
+        return not self.chosen().keys().isdisjoint(keys)
 
     def chooses_linear(self) -> bool:
         """Whether the user has set any option of the linear solver."""
-        keys = (key.removeprefix(self.linear_prefix) for key in self._chosen())
+        keys = (key.removeprefix(self.linear_prefix) for key in self.chosen())
         return any(key.startswith(_LINEAR) for key in keys)
 
     def without_defaults(self) -> "Options":
@@ -98,7 +101,7 @@ class Options:
 
     def _hold_all(self) -> None:
         self._held = {}
-        for key, value in (self.defaults | self._chosen()).items():
+        for key, value in (self.defaults | self.chosen()).items():
             self._hold(key, value)
 
     def _note_used(self) -> None:
