@@ -23,6 +23,7 @@ TARGETS = {
     models.many_frequencies: (None, 300),
     models.displacement: (None, 300),
     models.stress: (10, 50),
+    models.coarse_stress: (None, None),
     models.random_stress: (None, None),
     models.transient: (60, 500),
     models.sweep: (10, 200),
@@ -32,9 +33,11 @@ TARGETS = {
     models.hyperelastic: (10, 30),
     models.rough_frequencies: (None, 10),
     models.seepage: (None, 3),
+    models.thermoelastic: (None, 100),
+    models.dimensions: (None, 50),
 }
-# Every sample of this row is searched by full solves, so its gain is the same for any number.
-FEWER = {models.stress: 8}
+# Each sample of these rows takes solves of the full size, so more would gain about the same.
+FEWER = {models.stress: 8, models.rough_frequencies: 500, models.seepage: 1000}
 ROWS = {row.__name__: row for row in TARGETS}
 # The cells over the depth, and the samples.
 PARTS = {"small": (38, 2000), "large": (76, 10_000), "never_slower": (38, 200)}
@@ -52,7 +55,8 @@ def measure(row, mesh, samples, target, method):
     compile_forms(row)
     model = row(mesh)
     compiling = os.times().children_user
-    seconds, result = timed(lambda: dh.sample(model.build(), samples, method=method))
+    settings = {"method": method, "tolerance": model.tolerance}
+    seconds, result = timed(lambda: dh.sample(model.build(), samples, **settings))
     compiled = os.times().children_user > compiling
     solve, error = check(model.baseline, result)
     loop = model.ends * samples * solve

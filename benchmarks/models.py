@@ -5,12 +5,13 @@ scale it, to have as many unknowns: about 12,000 for 38, and 47,000 for 76.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import scipy.stats
 import ufl
 from baselines import (
     PlainBuckling,
@@ -19,6 +20,7 @@ from baselines import (
     PlainNewton,
     PlainResponse,
     PlainStatics,
+    vector,
 )
 from common import plane_stress, sheet
 from dolfinx import fem
@@ -39,12 +41,14 @@ class Model:
         baseline: One plain solve, which returns the outputs in the problem's order.
         unknowns: Their number, with those at the supports.
         ends: The plain solves that a sample takes: two if there are intervals.
+        tolerance: Ours.
     """
 
     build: Callable
     baseline: Callable
     unknowns: int
     ends: int = 1
+    tolerance: float = 1e-4
 
 
 def lognormal(mesh, mean, cov=0.1, length=1.0, terms=40):
@@ -134,6 +138,11 @@ def stress(rows, interval_modulus=True):
         return dh.StaticProblem(*forms, {"stress": dh.maximum(von_mises)})
 
     return Model(build, plain.solve, beam.unknowns, ends=1 + interval_modulus)
+
+
+def coarse_stress(rows):
+    """The same, to a tolerance of 1e-2"""
+    return replace(stress(rows), tolerance=1e-2)
 
 
 def random_stress(rows):
@@ -290,3 +299,53 @@ def seepage(rows):
         return dh.StaticProblem(*forms, {"discharge": discharge})
 
     return Model(build, plain.solve, len(head.x.array))
+
+
+def thermoelastic(rows):
+    """Thermoelasticity: random conductivity, interval modulus"""
+    mesh, V, bc = sheet(rows)
+    S = fem.functionspace(mesh, ("Lagrange", 1))
+    T, w = fem.Function(S), fem.Function(V)
+    u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(S)
+    cooled = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(S, lambda x: x[1] < 1e-9), S)
+    conduction = lognormal(mesh, 50.0) * ufl.inner(ufl.grad(ufl.TrialFunction(S)), ufl.grad(q))
+    thermal = conduction * ufl.dx, 1e4 * q * ufl.dx, T, [cooled]
+
+    E = dh.IntervalField(mesh, 190e9, 230e9)
+    stiffness = ufl.inner(plane_stress(u, E), ufl.grad(v)) * ufl.dx
+    elastic = stiffness, E * 1.2e-5 / 0.7 * T * ufl.div(v) * ufl.dx, w, [bc]
+    tip = unknown_at(V.sub(1), TIP)
+    first = PlainStatics(*thermal, lambda: None)
+    second = PlainStatics(*elastic, lambda: w.x.array[tip])
+    load = fem.form(elastic[1])
+
+    def plain():
+        first.solve()
+        second.load = vector(load, [bc])
+        return second.solve()
+
+    def build():
+        heat = dh.StaticProblem(*thermal)
+        return dh.StaticProblem(*elastic, {"tip": dh.at(w[1], TIP)}, after=[heat])
+
+    return Model(build, plain, len(w.x.array), ends=2)
+
+
+def dimensions(rows):
+    """4 frequencies, with two uncertain dimensions"""
+    mesh, V, bc = sheet(rows)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stiffness = ufl.inner(plane_stress(u, lognormal(mesh, 210e9)), ufl.grad(v)) * ufl.dx
+    forms = stiffness, 7850 * ufl.inner(u, v) * ufl.dx, [bc]
+    length = dh.RandomVariable(mesh, scipy.stats.norm(4, 0.04))
+    depth = dh.IntervalVariable(mesh, 0.95, 1.05)
+    x, nodes, modes = ufl.SpatialCoordinate(mesh), mesh.geometry.x.copy(), PlainModes(*forms)
+    shape = ufl.as_vector([(length / 4 - 1) * x[0], (depth - 1) * x[1]])
+
+    def plain():
+        mesh.geometry.x[:] = nodes * [float(length) / 4, float(depth), 1]
+        found = modes.solve()
+        mesh.geometry.x[:] = nodes
+        return found
+
+    return Model(lambda: dh.ModalProblem(*forms, shape=shape), plain, len(nodes) * 2, ends=2)

@@ -289,3 +289,22 @@ def test_a_weak_member_resonates():
     problem = dh.HarmonicProblem(*forms, w, hold(V), damping=(0.05, 0), **given)
     found, exact = (ends(dh.sample(problem, 64, method=x)) for x in ("reduced", "full"))
     assert_allclose(found, exact, rtol=1e-4, atol=1e-5 * exact.mean())
+
+
+def test_many_samples_are_corrected_as_cheaply_as_few():
+    """The adjoint of a discharge moves with the solution, which round-off must not hide."""
+    mesh = square(36)
+    V, u, v = arguments(mesh)
+    k = dh.RandomField(mesh, 1.0, 0.5, dh.Exponential(0.3), "lognormal", terms=12)
+    inlet = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] > 0.999), V)
+    head, a = fem.Function(V), k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    outputs = {"discharge": k * head.dx(0) * ufl.dx}
+    problem = dh.StaticProblem(a, 0 * v * ufl.dx(mesh), head, [*hold(V), inlet], outputs)
+    xi = np.random.default_rng(0).normal(size=(32, 12))
+    model = problem.study(xi).reduce(1e-4)
+    model.start_correcting(7)
+    values, _, errors = model.solve(np.arange(32), np.zeros((1, 0)))
+    assert np.isfinite(errors[:8]).sum() > 4
+    assert_allclose(errors[:8], model.solve(np.arange(8), np.zeros((1, 0)))[2], 1e-3, 1e-12)
+    problem.inputs.set(xi[errors.argmin()], np.zeros(0))
+    assert_allclose(values[errors.argmin()], problem.solve()["discharge"], rtol=1e-4)

@@ -198,6 +198,7 @@ class GalerkinModel(ReducedModel):
         self._passes = passes
         for space, size in zip(self._spaces, self._first_sizes, strict=True):
             space.basis.put(size, space.basis.vectors(space.basis.size))
+            space.project_exactly()
 
     def _corrected(
         self, batch: Batch, output: int | None, sense: int

@@ -81,6 +81,11 @@ class Subspace:
             projection.sharpen(finer)
             projection.tabulate(t, cells)
 
+    def project_exactly(self) -> None:
+        """Do without tables and single precision, whose errors hide that two residuals are one."""
+        for projection in self._projections.values():
+            projection.sharpen(np.inf)
+
     def batch(self, rows: Array, t: Array) -> Batch:
         """Some samples on the present basis."""
         on_basis = self.basis.size, (self.columns,), self._observed, self._projections
