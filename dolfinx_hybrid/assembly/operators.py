@@ -168,7 +168,8 @@ class Operator:
 
     Attributes:
         matrix: The matrix on the free unknowns, once assembled.
-        sign: −1 if its equation is written with a minus, once the cells have shown that.
+        sign: −1 if its equation is written with a minus. None leaves that to the next watched
+            assembly.
     """
 
     def __init__(self, form: Any, unknowns: Unknowns, label: str, keeps_whole: bool = True):
@@ -255,12 +256,8 @@ class Operator:
         self._data.keep()
         return self.matrix
 
-    def watch_cells(self, either_sign: bool = False) -> None:
-        """From now on, let each assembly refuse a cell whose matrix is negative.
-
-        With `either_sign`, all cells may be negative, if they are so in every assembly.
-        """
-        self.sign = None if either_sign else 1
+    def watch_cells(self) -> None:
+        """From now on, let each assembly refuse a cell whose matrix is negative, but for the `sign`."""
         self._watch_cells = True
         self._data.forget()
 
@@ -274,7 +271,8 @@ class Operator:
         Raises:
             NotSeparable: If the form has no such shares. Each assembly is then checked instead.
         """
-        self.watch_cells(either_sign)
+        self.sign = None if either_sign else 1
+        self.watch_cells()
         terms = self.terms(inputs)
         self._watch_cells = False
         self._restrict()

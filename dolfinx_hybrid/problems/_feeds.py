@@ -4,19 +4,24 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from .._identity import Identity
 from .._parallel import everywhere
+from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
 from ..assembly.shape import Shape
 from ..forms.parts import holds_values_of
 from ..forms.separation import parameters_in
-from ..interfaces import Caution, Gradient, combined
+from ..interfaces import Caution, Decomposition, Gradient, combined
 from ..parameters.escapes import expressions_of
 from ..parameters.followers import followers_in
 from ..parameters.inputs import Inputs
+from ..reduction.readout import Hidden
 
 
 @runtime_checkable
@@ -35,6 +40,8 @@ class Stage(Protocol):
 
     def pullback(self, loads: Gradient, wanted: Sequence[Any]) -> Gradient:
         """The derivatives of Σ load · solution at the last solve, for rows by some `solutions`."""
+
+    def study(self, xi: Array | None) -> Decomposition: ...
 
     def identity(self) -> Identity: ...
 
@@ -71,11 +78,12 @@ class Feeds:
         inner: Sequence["Feeds"] = (),
     ):
         self._mesh = mesh
-        self._inner = inner
+        self.picks_facets_by_position = any(map(_picks_facets_by_position, items))
         self.stages: list[Stage] = _ordered(
             [*(x for feeds in inner for x in feeds.stages), *after], mesh
         )
-        self.shape = _one_shape(mesh, shape, [*inner, *(x.feeds for x in self.stages)])
+        self._others: list[Feeds] = [*inner, *(x.feeds for x in self.stages)]
+        self.shape = _one_shape(mesh, shape, self._others)
         self.followers = followers_in(*expressions_of(items))
         needed = [x for x in self.stages if self._reads(self.shapes, x.solutions)]
         self._at_rest = _ordered(needed, mesh)
@@ -101,15 +109,36 @@ class Feeds:
         return bool(self.parameters or self.shape)
 
     @property
-    def ways(self) -> str:
-        """Words for those that there are."""
-        stages = [x for x in self.stages if x.inputs.parameters]
+    def stages_vary(self) -> bool:
+        """Whether any earlier problem has a parameter."""
+        return any(stage.inputs.parameters for stage in self.stages)
+
+    @property
+    def obstacle(self) -> str:
+        """Why they leave no proof."""
         used = {
-            "an earlier solve": stages,
-            "the shape": self.shape,
+            "an earlier solve": self.stages_vary,
+            "a shape": self.shape,
             "dh.interpolate": self.followers,
         }
-        return " and ".join(words for words, given in used.items() if given)
+        return f"the model depends on {' and '.join(x for x, given in used.items() if given)}"
+
+    @property
+    def hidden(self) -> Hidden:
+        """What a reduced model must know of them."""
+        return Hidden(self.parameters, [*self.followers, *self.solutions], self.updated)
+
+    def reach(self, items: Sequence[Any]) -> bool:
+        """Whether some forms or conditions hold a follower or the solution of a stage."""
+        return bool(followers_in(*expressions_of(items))) or self._reads(items, self.solutions)
+
+    def study(self, inputs: Inputs, xi: Array | None) -> None:
+        """Let the stages refuse faulty values among the samples of a problem with these inputs."""
+        for stage in self.stages:
+            numbers = np.arange(inputs.random_size)
+            own = [numbers[inputs.random_columns(p)] for p in stage.inputs.parameters]
+            stage.study(None if xi is None else xi[:, np.concatenate([numbers[:0], *own])])
+            stage.reset()
 
     def require_apart_from(self, solutions: Sequence[fem.Function]) -> None:
         """Refuse what would have to be worked out from the problem's own solutions."""
@@ -134,7 +163,7 @@ class Feeds:
     @contextmanager
     def _leading(self) -> Iterator[None]:
         """Let the other problems leave the earlier solves and the shape to this one."""
-        led = [self, *self._inner, *(x.feeds for x in self.stages)]
+        led = [self, *self._others]
         before = [x._entered for x in led]
         try:
             for feeds in led:
@@ -189,7 +218,14 @@ class Feeds:
 
     def cautions_before(self) -> list[Caution]:
         """See `Problem`."""
-        return [caution for stage in self.stages for caution in stage.cautions_before()]
+        found = [caution for stage in self.stages for caution in stage.cautions_before()]
+        if self.shape and any(x.picks_facets_by_position for x in (self, *self._others)):
+            text = (
+                "An integral over facets has a condition on the coordinates, which shape moves. "
+                "If it is to pick an edge, the edge may move out of it. Use MeshTags, which follow."
+            )
+            found.append(Caution(text))
+        return found
 
     def cautions_after(self) -> list[Caution]:
         """See `Problem`."""
@@ -217,6 +253,16 @@ class Feeds:
         finally:
             for array, values in zip(arrays, kept, strict=True):
                 array[:] = values
+
+
+def _picks_facets_by_position(item: Any) -> bool:
+    integrals = item.integrals() if isinstance(item, ufl.Form) else ()
+    return any(
+        extract_type(condition, ufl.SpatialCoordinate)
+        for x in integrals
+        if x.integral_type() != "cell"
+        for condition in extract_type(x, ufl.classes.Condition)
+    )
 
 
 def _solve(stages: Sequence[Stage]) -> None:

@@ -76,7 +76,6 @@ class FiniteElementProblem(Problem):
     feeds: Feeds
     null_space: NullSpace | None = None
     opaque = False
-    _either_sign = False  # whether its whole equation may be written with a minus
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -120,7 +119,7 @@ class FiniteElementProblem(Problem):
             require_meaning(output, [*solutions, *feeds.solutions], bool(feeds.shape))
         self._forms_given: list[ufl.Form] = [x for x in items if isinstance(x, ufl.Form)]
         submeshes.require_mapped(mesh, self._forms_given, bool(feeds.shape))
-        self._forms_given += [form for x in inner for form in x._forms_given]
+        self._earlier = [*inner, *feeds.stages]
         held = [p for x in inner for p in x.inputs.parameters]
         self.inputs = inputs_of(mesh, *expressions_of(items), *feeds.parameters, *held)
         self.review = Review(mesh, [*items, *feeds.shapes], [*solutions, *feeds.solutions])
@@ -155,20 +154,30 @@ class FiniteElementProblem(Problem):
         return Branches(placed, chained)
 
     def study(self, xi: Array | None) -> Decomposition:
-        reason = self._obstacle()
-        if reason or self.feeds.vary:
+        feeds = self.feeds
+        feeds.study(self.inputs, xi)
+        if reason := self._obstacle():
             for operator in self._positive_operators():
-                operator.watch_cells(self._either_sign)
-        if reason:
+                operator.watch_cells()
             return Decomposition(reason).without_reduction(reason)
-        if self.feeds.vary:
-            return self._study_with_feeds(xi)
-        with self.feeds.updated():
-            return self._study(xi)
+        if feeds.vary:
+            self.inputs.reset()
+        # The forms' own parameters are checked in any case, with the feeds as they nominally are.
+        with feeds.updated():
+            found = self._study(xi)
+        if not feeds.vary:
+            return found
+        self.reset()
+        for operator in self._positive_operators():
+            if feeds.reach([operator.form]):
+                operator.watch_cells()
+        return self._study_with_feeds(xi)
 
     def _obstacle(self) -> str | None:
         """What keeps its forms from being split by parameter, whatever they are like."""
-        return submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
+        reasons = (x._obstacle() for x in self._earlier if isinstance(x, FiniteElementProblem))
+        own = submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
+        return own or next(filter(None, reasons), None)
 
     @abstractmethod
     def _study(self, xi: Array | None) -> Decomposition:
@@ -176,8 +185,7 @@ class FiniteElementProblem(Problem):
 
     def _study_with_feeds(self, xi: Array | None) -> Decomposition:
         """As `study`, where some do not."""
-        reason = f"parameters reach it through {self.feeds.ways}"
-        return Decomposition(reason).without_reduction(reason)
+        return Decomposition(self.feeds.obstacle).without_reduction(self.feeds.obstacle)
 
     def _positive_operators(self) -> list[Operator]:
         """Those in which a negative cell is a fault."""

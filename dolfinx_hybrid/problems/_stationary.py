@@ -45,7 +45,6 @@ class StationaryProblem(FiniteElementProblem):
     equations: Equations
     _labels: tuple[str, ...]  # of the forms
     _prefix = "dh_static_"  # of its options in PETSc's database
-    _either_sign = True
     blocks: Blocks | None = None
 
     def __init__(

@@ -1,7 +1,7 @@
 """Linear problems: find u with a(u, v) = L(v) for all v."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, combine
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..reduction.readout import hides_errors
+from ._fed_statics import reduced_model
 from ._keywords import Keywords
 from ._stationary import StationaryProblem
 
@@ -70,6 +71,7 @@ class StaticProblem(StationaryProblem):
             require_form(L, 1, "L")
         super().__init__([a, L], u, bcs, outputs, petsc_options, nullspace)
         self.stiffness = Operator(a, self.unknowns, "stiffness")
+        self.stiffness.sign = None  # the equation may be written with a minus
         self.load = Load(L, self.unknowns)
         self.load_gradient: LoadGradient | None = None
         self.equations = self._equations_of(self.stiffness, P)
@@ -164,6 +166,16 @@ class StaticProblem(StationaryProblem):
 
     def _positive_operators(self) -> list[Operator]:
         return [self.stiffness]
+
+    def _study_with_feeds(self, xi: Array | None) -> Decomposition:
+        found = Decomposition(self.feeds.obstacle, reduction=partial(reduced_model, self, xi))
+        reason = hides_errors(self.outputs)
+        chain = [self, *self.feeds.stages]
+        if self.null_space and self.feeds.shape:
+            reason = "the shape moves the inner product of the null space"
+        elif self.feeds.stages_vary and any(getattr(x, "null_space", None) for x in chain):
+            reason = "a chain of solves has a null space"
+        return found.without_reduction(reason) if reason else found
 
     def _study(self, xi: Array | None) -> Decomposition:
         try:
