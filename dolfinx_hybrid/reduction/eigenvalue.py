@@ -178,6 +178,5 @@ class FittedEigenvalueEquations(EigenvalueEquations):
         self.gap = min([self.gap, *gaps])
         self._highest = min([self._highest, *highest])
         self.watched = max([self.watched, *(len(modes.values) for modes in found)])
-        self.leading = 0  # the lowest modes move too far to be told from the others
         self.require_gap(self._falls)
         return np.hstack([nominal, *(modes.vectors for modes in found)])
