@@ -266,7 +266,7 @@ def test_an_update_that_prepares_another_is_refused():
 def test_a_negative_conductivity_is_refused_however_short_the_step():
     rod = Rod(dh.IntervalField(line(), -0.1, 1.0, name="k"))
     rod.dt.value = 1e-6
-    with pytest.raises(ValueError, match="negative.*'k'"):
+    with pytest.raises(ValueError, match=r"negative.*'k'"):
         dh.bounds(rod.problem(initial=1.0))
 
 
@@ -281,8 +281,13 @@ def conduction(kind):
     source = level * ufl.sin(3 * t) * x[0] + t
     change = (u - old) / 0.05 + ufl.dot(wind, ufl.grad(mean)) - source
     F = (change * v + k * ufl.dot(ufl.grad(mean), ufl.grad(v))) * ufl.dx
-    left, top = (fem.locate_dofs_geometrical(V, f) for f in (lambda x: x[0] < 0.01, lambda x: x[1] > 0.99))
-    bcs = [fem.dirichletbc(level, top, V), fem.dirichletbc(dh.interpolate(V, t**2 + t * x[1]), left)]
+    left, top = (
+        fem.locate_dofs_geometrical(V, f) for f in (lambda x: x[0] < 0.01, lambda x: x[1] > 0.99)
+    )
+    bcs = [
+        fem.dirichletbc(level, top, V),
+        fem.dirichletbc(dh.interpolate(V, t**2 + t * x[1]), left),
+    ]
     outputs = {"T": dh.history(dh.at(T, (0.7, 0.3)), 2), "flux": dh.peak(k * T.dx(0) * ufl.dx)}
     outputs |= {} if kind == "plain" else {"square": T**2 * ufl.dx}
     times = 0.05 * np.arange(1, 21)

@@ -14,7 +14,7 @@ from ..parameters.followers import Source
 from ..solvers.binomial import Checkpoints
 from ._clock import Clock
 from ._initial_values import InitialValues
-from ._step import LinearStep, NonlinearStep
+from ._step import Step
 
 BUDGET = 2**23  # the numbers that a rank keeps of a solve's states: 64 MB
 LEAST_SLOTS = 16  # with so many states, 10,000 steps are each taken at most six times
@@ -38,7 +38,7 @@ class Loop:
 
     def __init__(
         self,
-        step: LinearStep | NonlinearStep,
+        step: Step,
         clock: Clock,
         updates: Mapping[Any, Source],
         initial: Mapping[Any, Source],
@@ -87,7 +87,7 @@ class Loop:
         self.clock.set(n)
         self.put(state)
         with self._naming(n):
-            self._u.x.array[:] = solution = self.step.advance()
+            solution = self.step.advance()
         updates = self.updates.items()
         return solution, *(solution if x in self._twins else new.values() for x, new in updates)
 

@@ -96,7 +96,7 @@ class Reduction:
 
     def _forms(self) -> SteppingForms:
         step, inputs = self._step, self.problem.inputs
-        operators = {"A": step.stiffness} | {"B": x for x in (step.products or {}).values()}
+        operators = dict(zip("AB", [step.stiffness, *(step.products or {}).values()], strict=False))
         outputs, curved = self._outputs()
         with self.working():
             loads, courses = self._loads()
@@ -164,7 +164,9 @@ class Reduction:
         if step.steady_source:
             return [step.source], np.ones((1, steps + 1))
         numbers = np.arange(1, steps + 1)
-        loads, factors = at_few_times(step.source, _Dial(self.loop.clock), numbers, self.problem.inputs)
+        loads, factors = at_few_times(
+            step.source, _Dial(self.loop.clock), numbers, self.problem.inputs
+        )
         return loads, np.pad(factors.T, ((0, 0), (1, 0)))
 
     def _known(self) -> KnownMotion:
@@ -176,7 +178,11 @@ class Reduction:
         uncertain, first = held.shapes()[:, 1:], np.arange(loop.steps + 1) == 0
         shapes = np.c_[starts, uncertain, certain]
         courses = np.vstack(
-            [*[first] * len(owners), *[~first] * uncertain.shape[1], np.pad(courses, ((0, 0), (1, 0)))]
+            [
+                *[first] * len(owners),
+                *[~first] * uncertain.shape[1],
+                np.pad(courses, ((0, 0), (1, 0))),
+            ]
         )
         owners = np.r_[owners, 1 : 1 + uncertain.shape[1], np.zeros(certain.shape[1], dtype=int)]
         used = total(unknowns.comm, shapes.any(axis=0)) > 0

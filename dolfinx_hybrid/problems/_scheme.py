@@ -11,7 +11,7 @@ from .._parallel import everywhere
 from .._real import real_function
 from ..assembly.assignments import Copy, source_for
 from ..assembly.dirichlet import listed
-from ..assembly.operators import is_blocked, require_form
+from ..assembly.operators import is_blocked, refuse_compiled, require_form
 from ..forms.parts import is_part, with_components
 from ..forms.steps import holds_any, replaced, trial_functions, with_safe_roots
 from ..parameters.base import Parameter
@@ -31,7 +31,9 @@ def paired(updates: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
             )
     if len(dict(pairs)) < len(pairs):
         raise ValueError("updates gives two expressions for one Function. Join them into one.")
-    pairs = [(x, new.ufl_expression if isinstance(new, fem.Expression) else new) for x, new in pairs]
+    pairs = [
+        (x, new.ufl_expression if isinstance(new, fem.Expression) else new) for x, new in pairs
+    ]
     constants = {x: new for x, new in pairs if isinstance(x, fem.Constant)}
     return {x: new for x, new in pairs if x not in constants}, constants
 
@@ -51,6 +53,7 @@ class Scheme:
     ):
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs - F.rhs
+        refuse_compiled(F, "F")
         blocked = isinstance(u, list | tuple)
         self.solutions = list(u) if blocked else [u]
         given = self._checked(previous, blocked)
@@ -87,7 +90,9 @@ class Scheme:
             previous = [None] * len(spaces) if blocked else None
         given = list(previous) if blocked and isinstance(previous, list | tuple) else [previous]
         if len(given) == len(spaces):
-            given = [real_function(V) if x is None else x for x, V in zip(given, spaces, strict=True)]
+            given = [
+                real_function(V) if x is None else x for x, V in zip(given, spaces, strict=True)
+            ]
         plain = [x for x in given if isinstance(x, fem.Function) and not isinstance(x, Parameter)]
         if [x.function_space for x in plain] != spaces or len(plain) < len(given):
             raise TypeError(
@@ -140,7 +145,9 @@ class Scheme:
     def _copies(self) -> dict[Any, Source]:
         if not self.blocks:
             return {self.previous[0]: Copy(self.u)}
-        return {x: Copy(self.u, rows) for x, rows in zip(self.previous, self.blocks._rows, strict=True)}
+        return {
+            x: Copy(self.u, rows) for x, rows in zip(self.previous, self.blocks._rows, strict=True)
+        }
 
     def _update(self, function: Any, given: Any) -> tuple[Any, Source]:
         function = self._plain.get(function, function)

@@ -1,24 +1,32 @@
 """One step of a time loop, as a static or a nonlinear problem that is solved again and again."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from ..assembly.operators import Load, Operator, multiply
+from ..forms.admissibility import require_admissible, sign_of, with_sign
+from ..forms.definiteness import ElementMatrices
 from ..forms.linearity import is_affine
 from ..forms.quadrature import with_its_rules
+from ..forms.separation import NotSeparable
 from ..forms.steps import holds_any, matrices_of, slope, with_safe_roots, without
-from ..interfaces import Gradient
+from ..interfaces import Caution, Gradient
+from ..parameters.cells import Cells
+from ..parameters.inputs import Inputs
 from ..solvers import multigrid
+from ._stationary import StationaryProblem
 from .nonlinear import NonlinearProblem
 from .static import StaticProblem
 
-_PREFIX = "dh_stepping_"
 
-
-class Changes(Protocol):
+@dataclass(frozen=True)
+class Changes:
     """What differs from step to step: the `carried` Functions, and the `changing` Constants."""
 
     carried: list[Any]
@@ -26,7 +34,60 @@ class Changes(Protocol):
     steps: int
 
 
-class LinearStep(StaticProblem):
+class Step(StationaryProblem):
+    """The solution for the present data, and the way back for its derivatives. Collective."""
+
+    _prefix = "dh_stepping_"
+
+    def begin(self) -> None:
+        """Assemble what is the same in all steps."""
+
+    @abstractmethod
+    def _next(self) -> Array:
+        """The solution, as a local array."""
+
+    @abstractmethod
+    def _linearise(self) -> None:
+        """Let `adjoint` solve for the present data."""
+
+    def advance(self) -> Array:
+        """The solution, which is left in `u` too."""
+        self.u.x.array[:] = self._last = solution = self._next()
+        if self.null_space:
+            self._multipliers = self.null_space.work(self._unbalanced())
+            matrix = self.equations.operator.matrix
+            share = self.null_space.imbalance(self._multipliers, matrix, solution)
+            self._removed = max(self._removed, share)
+        return solution
+
+    def reverse(self, load: Array, wanted: Sequence[Any]) -> Gradient:
+        """The derivatives of load · `u`, which must hold the solution for the present data."""
+        self._last = self.u.x.array.real.copy()
+        self._linearise()
+        if self.null_space:
+            self._multipliers = self.null_space.work(self._unbalanced())
+        return self._through(np.array(load), wanted)
+
+    def require_admissible(self, inputs: Inputs, xi: Array | None) -> None:
+        """Refuse a negative stiffness or conductivity, which a short step's capacity would hide."""
+        with suppress(NotSeparable):
+            terms = self.equations.operator.terms(inputs)
+            cells = Cells.of(self.unknowns.space.mesh)
+            shares = ElementMatrices(terms, cells, symmetric=False).of_gradients()
+            sign = sign_of(shares, inputs)
+            label = with_sign("stiffness", sign)
+            require_admissible(shares.times(sign).traces(), inputs, xi, label)
+
+    def cautions_before(self) -> list[Caution]:
+        """The loop reviews the data. A step only tells of what its null space has removed."""
+        StationaryProblem.cautions_before(self)
+        return []
+
+    def cautions_after(self) -> list[Caution]:
+        return StationaryProblem.cautions_after(self) if self.null_space else []
+
+
+class LinearStep(Step, StaticProblem):
     """A u = load, where the load is Σ B_k · carried_k + f if the form allows it. Collective.
 
     Attributes:
@@ -34,8 +95,6 @@ class LinearStep(StaticProblem):
         products: The B_k by their Functions, or None if each step assembles its whole load.
         source: f, or else the whole load.
     """
-
-    _prefix = _PREFIX
 
     def __init__(self, a: Any, L: Any, u: Any, bcs: Sequence[Any], loop: Changes, **keywords: Any):
         super().__init__(a, L, u, bcs, **keywords)
@@ -53,7 +112,6 @@ class LinearStep(StaticProblem):
             self.equations.options = options.without_defaults()
 
     def begin(self) -> None:
-        """Assemble what is the same in all steps."""
         if self.steady:
             self.equations.update()
         if self.steady_source:
@@ -61,50 +119,38 @@ class LinearStep(StaticProblem):
         for operator in (self.products or {}).values():
             operator.assemble()
 
-    def advance(self) -> Array:
-        """The solution for the present data, as a local array."""
-        if not self.steady:
-            self.equations.update()
+    def _next(self) -> Array:
+        self._linearise()
         load = (self._source.copy() if self.steady_source else self.source.assemble())[:, None]
         owned = self.unknowns.owned
         for function, operator in (self.products or {}).items():
             load[:owned] += multiply(operator.whole, function.x.array.real[:owned, None])
         return self.response(load, self.prescribed.values()[:, None])[:, 0]
 
-    def reverse(self, load: Array, wanted: Sequence[Any]) -> Gradient:
-        """The derivatives of load · `u`, which must hold the solution for the present data."""
+    def _linearise(self) -> None:
         if not self.steady:
             self.equations.update()
-        return self._through(np.array(load), wanted)
+
+    def require_admissible(self, inputs: Inputs, xi: Array | None) -> None:
+        with suppress(NotSeparable):  # each assembly is then checked instead
+            self.stiffness.admissible_shares(inputs, xi, either_sign=True)
+            super().require_admissible(inputs, xi)
 
 
-class NonlinearStep(NonlinearProblem):
-    """As `LinearStep`, by Newton's method from the present `u`. Collective."""
+class NonlinearStep(Step, NonlinearProblem):
+    """By Newton's method, from the present `u`."""
 
-    _prefix = _PREFIX
-
-    def begin(self) -> None:
-        """See `LinearStep`."""
-
-    def advance(self) -> Array:
-        """See `LinearStep`."""
+    def _next(self) -> Array:
         self._left = self._start = self.u.x.array.real.copy()
         return self._solution()
 
-    def reverse(self, load: Array, wanted: Sequence[Any]) -> Gradient:
-        """See `LinearStep`."""
+    def _linearise(self) -> None:
         self._linearised = False
-        return self._through(np.array(load), wanted)
-
-    def require_admissible(self, xi: Array | None) -> None:
-        """Refuse a material that is negative at the present `u`."""
-        self._left = self._start = self._rest = self.u.x.array.real.copy()
-        self._study(xi)
 
 
 def step_of(
     F: Any, u: Any, bcs: Sequence[Any], loop: Changes, linear: bool, **keywords: Any
-) -> LinearStep | NonlinearStep:
+) -> Step:
     """That of a residual in `u`. It is `linear` if the user wrote it in a trial function."""
     if u not in F.coefficients():
         raise ValueError("The residual F depends neither on the Function u nor on a TrialFunction.")

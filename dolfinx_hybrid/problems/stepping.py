@@ -1,8 +1,7 @@
 """A user's own time loop: one residual, solved step after step."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Unpack
 
@@ -14,9 +13,7 @@ from .._parallel import everywhere, total
 from .._typing import Array
 from ..assembly.identity import of_values
 from ..assembly.operators import Operator
-from ..forms.admissibility import oriented, require_admissible
 from ..forms.linearity import can_level_off
-from ..forms.separation import NotSeparable
 from ..forms.steps import holds_any
 from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, output_of, require_names, rewritten
@@ -30,14 +27,7 @@ from ._keywords import Keywords
 from ._loop import Loop, State
 from ._recurrence import Reduction
 from ._scheme import Scheme, paired
-from ._step import LinearStep, step_of
-
-
-@dataclass(frozen=True)
-class _Changes:
-    carried: list[Any]
-    changing: list[Any]
-    steps: int
+from ._step import Changes, LinearStep, step_of
 
 
 class TimeSteppingProblem(FiniteElementProblem):
@@ -91,9 +81,8 @@ class TimeSteppingProblem(FiniteElementProblem):
         self._scheme = scheme = Scheme(F, u, previous, bcs, initial, of_functions)
         self.u, self.times = scheme.u, clock.times
         passed = {key: x for key, x in keywords.items() if key not in ("after", "shape")}
-        passed |= {"petsc_options": petsc_options}
-        passed |= {} if nullspace is None else {"nullspace": nullspace}
-        changes = _Changes(scheme.carried, clock.changing, len(self.times) - 1)
+        passed |= {"petsc_options": petsc_options, "nullspace": nullspace}
+        changes = Changes(scheme.carried, clock.changing, len(self.times) - 1)
         step = step_of(scheme.F, self.u, scheme.bcs, changes, scheme.linear, **passed)
         self.unknowns, self.options = step.unknowns, step.options
         given = InitialValues(scheme.carried, scheme.solutions)
@@ -103,7 +92,6 @@ class TimeSteppingProblem(FiniteElementProblem):
         items = [*self._forms().values(), *(getattr(bc, "bc", bc) for bc in scheme.bcs)]
         self._connect(items, self.solutions, self._measures)
         self._data = data_in(items)
-        step.inputs = self.inputs
         clock.lead(self.feeds.followers)
         if any(holds_any(x, clock.changing) for x in self.feeds.shapes):
             raise ValueError(
@@ -139,7 +127,8 @@ class TimeSteppingProblem(FiniteElementProblem):
             found[f"what update {k} sets"] = x
             if x in scheme.initial:
                 found[f"initial state {k}"] = scheme.initial[x].expression
-        return found
+        vectors = self._loop.step.null_space.expressions if self._loop.step.null_space else []
+        return found | {f"nullspace[{k}]": x for k, x in enumerate(vectors)}
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -310,9 +299,17 @@ class TimeSteppingProblem(FiniteElementProblem):
         with loop.given.overwritten():
             origins = zip(loop.updates, loop.given.origins, strict=True)
         read = [x.expression for x in loop.initial.values()]
-        used = [y for x, y in origins if x not in loop.initial or any(holds_any(e, [x]) for e in read)]
+        used = [
+            y for x, y in origins if x not in loop.initial or any(holds_any(e, [x]) for e in read)
+        ]
         self.review.start_from(Origin(frozenset(y for x in used for y in x.escapes)))
-        return super().cautions_before()
+        return [*loop.step.cautions_before(), *super().cautions_before()]
+
+    def cautions_after(self) -> list[Caution]:
+        return [*super().cautions_after(), *self._loop.step.cautions_after()]
+
+    def _obstacle(self) -> str | None:
+        return self._loop.step._obstacle() or super()._obstacle()
 
     def _own_identity(self) -> Identity:
         self._clock.wind()
@@ -335,7 +332,7 @@ class TimeSteppingProblem(FiniteElementProblem):
             self._clock.wind()
             self._loop.put(self._loop.first())
             self._clock.set(1)
-            self._require_admissible(xi)
+            self._loop.step.require_admissible(self.inputs, xi)
 
         reduction = Reduction(self, self._loop, self._readings, self._measures, self._working)
 
@@ -346,15 +343,3 @@ class TimeSteppingProblem(FiniteElementProblem):
         found = Decomposition("no enclosure is known for a time loop", reduction=reduce)
         reason = reduction.obstacle()
         return found.without_reduction(reason) if reason else found
-
-    def _require_admissible(self, xi: Array | None) -> None:
-        """Refuse a material that is negative in the first step."""
-        step, inputs = self._loop.step, self.inputs
-        if not isinstance(step, LinearStep):
-            step.require_admissible(xi)
-            return
-        with suppress(NotSeparable):  # each assembly is then checked instead
-            shares = step.stiffness.admissible_shares(inputs, xi, either_sign=True)
-            # In a short step, the capacity would hide a negative conductivity.
-            gradients = oriented(shares.of_gradients().traces(), inputs)
-            require_admissible(gradients, inputs, xi, "stiffness")

@@ -1,4 +1,4 @@
-"""The steps A u_n = B u_(n−1) + loads of some samples, on a few columns. None of it communicates."""
+"""The steps A u_n = B u_(n−1) + loads of some samples, on a few columns. Nothing communicates."""
 
 from dataclasses import dataclass, replace
 

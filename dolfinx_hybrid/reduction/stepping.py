@@ -278,7 +278,9 @@ class SteppingEquations(ReducedEquations):
         pairs = [
             pair
             for form, x in slopes.items()
-            if any(leaf.source in wanted for term in self.forms.get(form, ()) for leaf in term.leaves)
+            if any(
+                leaf.source in wanted for term in self.forms.get(form, ()) for leaf in term.leaves
+            )
             for pair in self._pairs(projected, form, x)
         ]
         return combined((1, projected.batch.gradient(pairs)), (1, known), (1, direct))
@@ -361,7 +363,9 @@ class SteppingEquations(ReducedEquations):
         batch = replace(projected.batch, blocks=(*projected.batch.blocks, more))
         turn = np.eye(small.A.shape[1]) if projected.turn is None else projected.turn
         turn = linalg.block_diag(turn, np.eye(more.shape[1]))
-        A, B = (self._bordered(batch, turn, name, x[0]) for name, x in (("A", small.A), ("B", small.B)))
+        A, B = (
+            self._bordered(batch, turn, name, x[0]) for name, x in (("A", small.A), ("B", small.B))
+        )
         forces = np.hstack([batch.full(name)[0] for name in self._loads + self._outputs])
         vectors = np.r_[np.c_[small.loads[0], small.outputs[0]], total(self._comm, more.T @ forces)]
         energy = self._energy["A"] * A + self._energy["B"] * B
