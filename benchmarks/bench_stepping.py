@@ -88,7 +88,7 @@ def sampled_heat(rows, samples):
     report("    One full solve", f"{np.median(times):.3f} s, and the loop's {solve:.3f} s")
 
 
-def plasticity(rows):
+def plasticity(rows, read):
     """A cantilever in plane strain under a load cycle, by von Mises' law with hardening."""
     mesh, V, clamp = sheet(rows)
     elements = [basix.ufl.quadrature_element("triangle", shape, degree=1) for shape in [(3, 3), ()]]
@@ -115,17 +115,22 @@ def plasticity(rows):
         times=np.arange(1, 17) / 16,
         time=t,
         updates=[(plastic, plastic + flow), (cumulated, cumulated + slip)],
-        outputs={"tip": dh.peak(dh.at(u[1], (4, 0.5)))},
+        outputs={"tip": read(dh.at(u[1], (4, 0.5)))},
     )
 
 
 def solves_of_bounds(rows):
     heat = Heat(rows, lambda mesh: dh.IntervalField(mesh, 0.9, 1.1)).problem()
-    for name, problem in (("heat", heat), ("plasticity", plasticity(rows // 4))):
+    problems = {
+        "heat": heat,
+        "plasticity, the permanent set": plasticity(rows // 4, lambda tip: tip),
+        "plasticity, the peak of a cycle": plasticity(rows // 4, dh.peak),
+    }
+    for name, problem in problems.items():
         result = dh.bounds(problem)
         (bound,) = result.values()
         figure = f"{result.solves} solves, for [{bound.lower:.5g}, {bound.upper:.5g}]"
-        work = f"Bounds over an interval field: {name}, {problem.unknowns.count:,} unknowns"
+        work = f"Bounds: {name}, {problem.unknowns.count:,} unknowns"
         report(work, figure, "≤ 30")
 
 

@@ -4,9 +4,12 @@ It hardens isotropically. Its yield stress is known only within limits at each p
 strain and its cumulated value live at the quadrature points. The data are synthetic.
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
+import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -32,22 +35,27 @@ flow = slip * ufl.sign(trial)
 t = fem.Constant(mesh, 0.0)
 force = (32e3 + 8e3 * t) * ufl.sin(2 * np.pi * t)
 F = (trial - E * flow) * v.dx(0) * area * dx - force * v * ufl.ds
-bcs, stretch = [fem.dirichletbc(0.0, foot, V)], dh.at(u, (1000,))
-problem = dh.TimeSteppingProblem(
-    F,
-    u,
-    None,  # the step does not need the last displacement
-    bcs,
-    times=np.arange(1, 25) / 24,
-    time=t,
-    updates=[(plastic, plastic + flow), (cumulated, cumulated + slip)],
-    outputs={
-        "stretch (mm)": dh.history(stretch, points=12),
-        "mean cumulated strain (%)": cumulated / 10 * dx,
-    },
-)
+times, stretch = np.arange(1, 25) / 24, dh.at(u, (1000,))
 
-result = dh.bounds(problem)
+
+def cycle(outputs):
+    updates = [(plastic, plastic + flow), (cumulated, cumulated + slip)]
+    bcs = [fem.dirichletbc(0.0, foot, V)]
+    return dh.TimeSteppingProblem(
+        F, u, None, bcs, times=times, time=t, updates=updates, outputs=outputs
+    )
+
+
+result = dh.bounds(cycle({"set (mm)": stretch, "mean cumulated (%)": cumulated / 10 * dx}))
+
+path = cycle({"stretch": dh.history(stretch, 24), "force": dh.history(force / 1e6 * dx(mesh), 24)})
+for side in ("lower", "upper"):
+    result.realize("mean cumulated (%)", side)
+    loop = np.reshape(list(path.solve().values()), (2, -1))
+    plt.plot(*np.pad(loop, ((0, 0), (1, 0))), ".-", label=f"{side} bound of the cumulated strain")
 if mesh.comm.rank == 0:
     print(result)
-    result.plot_envelope("stretch (mm)", "output/elastoplastic_cycle/stretch.png", label="cycles")
+    plt.gca().set(xlabel="stretch (mm)", ylabel="force (kN)")
+    plt.legend()
+    Path("output/elastoplastic_cycle").mkdir(parents=True, exist_ok=True)
+    plt.savefig("output/elastoplastic_cycle/loops.png")

@@ -14,7 +14,7 @@ from dolfinx.mesh import create_interval
 
 import dolfinx_hybrid as dh
 
-thickness, dt, hours = 0.15, 120.0, 4
+thickness, dt, hours = 0.15, 240.0, 4
 mesh = create_interval(MPI.COMM_WORLD, 24, (0, thickness))
 V = fem.functionspace(mesh, ("Lagrange", 2))
 front = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
@@ -29,12 +29,12 @@ problem = dh.TimeSteppingProblem(
     T,
     T_old,
     [fem.dirichletbc(600.0, front, V)],
-    times=np.arange(1, 30 * hours + 1) * dt / 3600,  # in hours: only the outputs' names use them
+    times=np.arange(1, 15 * hours + 1) * dt / 3600,  # in hours: only the outputs' names use them
     initial=20.0,
-    outputs={"back (°C)": dh.history(dh.at(T, (thickness,)), points=8)},
+    outputs={"back (°C)": dh.history(dh.at(T, (thickness,)), points=4)},
 )
 
-result = dh.sample(problem, samples=256)
+result = dh.sample(problem, samples=128)
 if mesh.comm.rank == 0:
     print(result)
     print(f"\nP(the back is below 160 °C after 2 h) lies in {result['back (°C)@2'].cdf(160):.3f}")

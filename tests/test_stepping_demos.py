@@ -20,7 +20,7 @@ def test_heat_in_a_wall(demo):  # noqa: F811
         for side, capacity in enumerate((2.4e6, 2.0e6)):
             result.realize("back (°C)@4", "upper", index)
             rates = float(run["k"].value.real) / capacity * (odd * np.pi / 0.3) ** 2
-            left = (1 + 120 * rates) ** -np.arange(15, 121, 15)[:, None]
+            left = (1 + 240 * rates) ** -np.arange(15, 61, 15)[:, None]
             exact = 600 - 580 * left @ (4 / np.pi / odd * (-1) ** (odd // 2))
             assert_allclose(ends(result)[side, index], exact, rtol=2e-4)
     assert Path("output/heat_in_a_wall/back.png").exists()
@@ -30,12 +30,11 @@ def test_elastoplastic_cycle(demo):  # noqa: F811
     """The tie is statically determinate, so each cell has its own worst yield stress."""
     found = ends(demo("elastoplastic_cycle")["result"])
     area, limit = 100 + 40 * (np.arange(16) + 0.5) / 16, np.linspace(235, 275, 401)[:, None]
-    plastic, cumulated, strains = 0, 0, []
+    plastic = cumulated = 0
     for t in np.arange(1, 25) / 24:
         stress = (32e3 + 8e3 * t) * np.sin(2 * np.pi * t) / area
         slip = np.maximum((abs(stress) - limit) / 20e3 - cumulated, 0)
         plastic, cumulated = plastic + slip * np.sign(stress), cumulated + slip
-        strains.append(1000 * (stress / 210e3 + plastic))
-    each = np.array([*strains[1::2], 100 * cumulated])
+    each = np.array([1000 * plastic, 100 * cumulated])
     assert_allclose(found, [each.min(1).mean(1), each.max(1).mean(1)], rtol=1e-4, atol=1e-6)
-    assert Path("output/elastoplastic_cycle/stretch.png").exists()
+    assert Path("output/elastoplastic_cycle/loops.png").exists()

@@ -147,6 +147,20 @@ class NonlinearStep(Step, NonlinearProblem):
     def _linearise(self) -> None:
         self._linearised = False
 
+    def _newton(self, start: Array) -> tuple[Array, str | None]:
+        """Deuflhard's line search comes first: where a material yields, the usual one crawls."""
+        if self.options.chooses("snes_type", "snes_linesearch_type"):
+            return super()._newton(start)
+        for search in ("nleqerr", "bt"):
+            self._snes.getLineSearch().setType(search)
+            found, reason = super()._newton(start)
+            if reason is None or reason.startswith("DIVERGED_LINEAR_SOLVE"):
+                break
+        return found, reason
+
+    def _newton_by_steps(self, start: Array) -> tuple[Array, str | None]:
+        return start, "DIVERGED_MAX_IT"  # that has been tried
+
 
 def step_of(
     F: Any, u: Any, bcs: Sequence[Any], loop: Changes, linear: bool, **keywords: Any

@@ -134,7 +134,7 @@ class TimeSteppingProblem(FiniteElementProblem):
     def _working(self) -> Iterator[None]:
         """Let the block step, and then go back to the end of the last solve."""
         loop = self._loop
-        with loop.given.overwritten():
+        with loop.given.overwritten(), loop.step.equations.options.applied():
             try:
                 yield
             finally:
