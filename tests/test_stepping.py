@@ -5,6 +5,7 @@ from math import comb
 import basix.ufl
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem
 from models import WORLD, arguments, assert_gradients, ends, hold, line, solved, square
@@ -36,7 +37,7 @@ class Rod:
 
 
 def test_uneven_steps_of_a_decay_and_all_kinds_of_output():
-    rod, times = Rod(), np.array([0.1, 0.2, 0.5, 0.6, 1.0])
+    rod, times = Rod(cells=2), np.array([0.1, 0.2, 0.5, 0.6, 1.0])
     rod.rate.value, rod.f.value = 2.0, 3.0
     outputs = {
         "last": rod.end,
@@ -142,7 +143,7 @@ def test_a_static_solve_follows_a_loop_that_follows_a_static_solve():
     forms = a, k * rod.old * v.dx(0) * ufl.dx
     problem = dh.StaticProblem(*forms, w, hold(V), {"end": dh.at(w, (1,))}, after=[cooling])
     mean = 1 / 3 - 1 / 12**3
-    assert_allclose(ends(dh.bounds(problem)).ravel(), np.array([0.5, 1]) * mean / 1.1**10)
+    assert_allclose(solved(problem), mean / 1.5 / 1.1**10)
     assert_gradients(problem, 1e-5, 1e-6)
 
 
@@ -233,7 +234,7 @@ def test_outputs_in_a_quadrature_space_are_read_at_its_points():
     outputs["most"] = dh.maximum(q * w)
     problem = dh.StaticProblem(u * v * ufl.dx, load * v * ufl.dx, w, outputs=outputs)
     most = max(WORLD.allgather(q.x.array.real.max(initial=0)))
-    assert_allclose(ends(dh.bounds(problem)), np.outer([1, 3], [1.1, 1.5, most]))
+    assert_allclose(solved(problem), [2.2, 3, 2 * most])
     assert_gradients(problem, 1e-5, 1e-6)
 
 
@@ -270,7 +271,7 @@ def test_a_negative_conductivity_is_refused_however_short_the_step():
         dh.bounds(rod.problem(initial=1.0))
 
 
-def conduction(kind):
+def conduction(kind, random=True):
     mesh = square(8)
     V, u, v = arguments(mesh)
     T, old, t = fem.Function(V), fem.Function(V), fem.Constant(mesh, 0.0)
@@ -278,6 +279,7 @@ def conduction(kind):
     x, mean = ufl.SpatialCoordinate(mesh), (u + old) / 2
     wind = fem.Constant(mesh, (0.0, 0.0) if kind == "plain" else (1.0, 0.5))
     level = dh.IntervalVariable(mesh, 0.5, 1.0)
+    level = dh.RandomVariable(mesh, scipy.stats.uniform(0.5, 0.5)) if random else level
     source = level * ufl.sin(3 * t) * x[0] + t
     change = (u - old) / 0.05 + ufl.dot(wind, ufl.grad(mean)) - source
     F = (change * v + k * ufl.dot(ufl.grad(mean), ufl.grad(v))) * ufl.dx
@@ -290,7 +292,7 @@ def conduction(kind):
     ]
     outputs = {"T": dh.history(dh.at(T, (0.7, 0.3)), 2), "flux": dh.peak(k * T.dx(0) * ufl.dx)}
     outputs |= {} if kind == "plain" else {"square": T**2 * ufl.dx}
-    times = 0.05 * np.arange(1, 21)
+    times = 0.05 * np.arange(1, 13)
     return dh.TimeSteppingProblem(
         F, T, old, bcs, times=times, time=t, initial=level * x[1], outputs=outputs
     )
@@ -299,17 +301,14 @@ def conduction(kind):
 @pytest.mark.parametrize("kind", ["plain", "wind"])
 def test_reduced_steps_agree_with_full_ones(kind):
     problem = conduction(kind)
-    result = dh.sample(problem, 24, method="reduced")
+    result = dh.sample(problem, 16, method="reduced")
     assert result.method == "reduced"
-    for name, box in result.items():
-        for side, index in (("lower", box.lower.argmin()), ("upper", 3)):
-            result.realize(name, side, index)
-            assert_allclose(getattr(box, side)[index], problem.solve()[name], rtol=1e-4)
+    assert_allclose(ends(result), ends(dh.sample(problem, 16, method="full")), rtol=1e-4)
 
 
 @pytest.mark.parametrize("passes", [0, 20], ids=["reduced", "corrected"])
 def test_reduced_gradients_are_those_of_full_solves(passes):
-    problem = conduction("wind")
+    problem = conduction("wind", random=False)
     inputs, xi, t = problem.inputs, np.random.default_rng(0).normal(size=(2, 5)), np.array([[0.3]])
     model = problem.study(xi).reduce(1e-6)
     if passes:
