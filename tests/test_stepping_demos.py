@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from models import ends
 from numpy.testing import assert_allclose
-from test_demos import demo  # noqa: F401
 
 pytestmark = pytest.mark.serial
 
 
-def test_heat_in_a_wall(demo):  # noqa: F811
+def test_heat_in_a_wall(demo):
     """Fourier's series, with the implicit step's factor in place of each mode's exponential."""
     run = demo("heat_in_a_wall")
     result, odd = run["result"], np.arange(1, 200, 2)
@@ -26,7 +25,7 @@ def test_heat_in_a_wall(demo):  # noqa: F811
     assert Path("output/heat_in_a_wall/back.png").exists()
 
 
-def test_elastoplastic_cycle(demo):  # noqa: F811
+def test_elastoplastic_cycle(demo):
     """The tie is statically determinate, so each cell has its own worst yield stress."""
     found = ends(demo("elastoplastic_cycle")["result"])
     area, limit = 100 + 40 * (np.arange(16) + 0.5) / 16, np.linspace(235, 275, 401)[:, None]

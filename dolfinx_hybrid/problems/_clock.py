@@ -7,9 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._compat import core
 from .._identity import Identity, series
 from .._typing import Array
 from ..forms.steps import holds_any
+from ..interfaces import Caution
 from ..parameters.base import Parameter
 from ..parameters.followers import Follower, terminals_in
 
@@ -44,24 +46,25 @@ class Clock:
         self.constants = [x for x in (time, dt, *updates) if x is not None]
         if len(set(self.constants)) < len(self.constants):
             raise ValueError("time, dt and the Constants in updates must all be different ones.")
-        self._first = {x: float(x.value.real) for x in updates}
+        self._first = {x: _value(x) for x in updates}
         self.changing = [x for x in self.constants if x is not dt or np.ptp(lengths)]
         self._followers: list[Follower] = []
+        self._time = time
         self.wind()
+        self.set(0)
 
     def lead(self, followers: Sequence[Follower]) -> None:
         """Keep those of these up to date that change in time."""
         self._followers = [x for x in followers if holds_any(x, self.changing)]
 
     def wind(self) -> None:
-        """Work out the updates from the present data, and go to the start."""
+        """Work out the updates from the present data."""
         self._table |= {x: np.full(len(self.times), first) for x, first in self._first.items()}
         held = [x for x in terminals_in(*self._updates.values()) if isinstance(x, fem.Constant)]
         for n in range(1, len(self.times) - 1) if self._updates else ():
-            present = {x: self._table[x][n] if x in self._table else float(x) for x in held}
+            present = {x: self._table[x][n] if x in self._table else _value(x) for x in held}
             for x, expression in self._updates.items():
                 self._table[x][n + 1] = expression((), present)
-        self.set(0)
 
     def set(self, n: int) -> None:
         """Go to step n, or with 0 to the start. Collective."""
@@ -70,10 +73,23 @@ class Clock:
         for follower in self._followers:
             follower.refresh()
 
+    def cautions(self, data: Sequence[Any]) -> list[Caution]:
+        """A note if none of a problem's data is the time that it was given."""
+        text = (
+            "Nothing in the model holds the Constant time. A Function that was interpolated from "
+            "it once does not follow it, but one from dh.interpolate does."
+        )
+        unused = self._time is not None and not any(core(x) is core(self._time) for x in data)
+        return [Caution(text, warns=False)] * unused
+
     def identity(self) -> Identity:
         """See `Problem`."""
         rows = [self.times, *self._table.values()]
         return {"the times": np.vstack([series(row) for row in rows])}
+
+
+def _value(constant: Any) -> float:
+    return float(constant.value.real)
 
 
 def _require_plain(given: Any, label: str) -> None:
@@ -117,7 +133,7 @@ def _checked(given: Any) -> Array:
 
 def _start(ends: Array, time: Any) -> float:
     """The Constant's own value, or zero, or else one step before the first end."""
-    for start in (0.0 if time is None else float(time.value.real), 0.0):
+    for start in (0.0 if time is None else _value(time), 0.0):
         if start < ends[0]:
             return start
     return ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)

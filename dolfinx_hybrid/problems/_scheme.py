@@ -12,7 +12,7 @@ from .._real import real_function
 from ..assembly.assignments import Copy, source_for
 from ..assembly.dirichlet import listed
 from ..assembly.operators import is_blocked, refuse_compiled, require_form
-from ..forms.parts import is_part, with_components
+from ..forms.parts import holds_values_of, is_part, with_components
 from ..forms.steps import holds_any, replaced, trial_functions, with_safe_roots
 from ..parameters.base import Parameter
 from ..parameters.followers import Follower, Source
@@ -70,7 +70,11 @@ class Scheme:
         F = self._in_solutions(F, given) if self.linear else F
         self.blocks = Blocks(F, u) if blocked or is_blocked(F) else None
         self.u = self.blocks.u if self.blocks else u
-        self.bcs = self.blocks.conditions(listed(bcs)) if self.blocks else listed(bcs)
+        bcs = listed(bcs)
+        self.bcs = self.blocks.conditions(bcs) if self.blocks else bcs
+        held = [holds_values_of(bcs, x) for x in self.solutions]
+        if not everywhere(self.u.function_space.mesh.comm, not any(held)):
+            raise ValueError("A Dirichlet value is u itself. Give it previous, or a copy of u.")
         F = self.blocks.form(F) if self.blocks else F
         require_form(F, 1, "F")
         self.F = self.own(F)

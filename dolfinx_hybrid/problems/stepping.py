@@ -303,7 +303,10 @@ class TimeSteppingProblem(FiniteElementProblem):
             y for x, y in origins if x not in loop.initial or any(holds_any(e, [x]) for e in read)
         ]
         self.review.start_from(Origin(frozenset(y for x in used for y in x.escapes)))
-        return [*loop.step.cautions_before(), *super().cautions_before()]
+        found = [*loop.step.cautions_before(), *super().cautions_before()]
+        return found + self._clock.cautions(
+            [*self._data, *data_in([x.form for x in self._measures])]
+        )
 
     def cautions_after(self) -> list[Caution]:
         return [*super().cautions_after(), *self._loop.step.cautions_after()]

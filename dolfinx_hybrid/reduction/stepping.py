@@ -142,7 +142,7 @@ class SteppingEquations(ReducedEquations):
         """Make the nominal solvers, and give their matrix on all unknowns."""
         operators, unknowns = self._full.operators, self.unknowns
         symmetric = len(self.symmetric) == len(operators)
-        sign = np.sign(total(self._comm, diagonal(operators["A"].assemble()).sum())) or 1.0
+        sign = -1.0 if total(self._comm, diagonal(operators["A"].assemble()).sum()) < 0 else 1.0
         # Where the solution grows, a long step's matrix is not positive.
         for share in (1 - self._steps ** (-2 / 3), 0.0):
             self._energy = {"A": sign, "B": -sign * share}
