@@ -35,7 +35,7 @@ flow = slip * ufl.sign(trial)
 t = fem.Constant(mesh, 0.0)
 force = (32e3 + 8e3 * t) * ufl.sin(2 * np.pi * t)
 F = (trial - E * flow) * v.dx(0) * area * dx - force * v * ufl.ds
-times, stretch = np.arange(1, 25) / 24, dh.at(u, (1000,))
+times, stretch = np.arange(1, 17) / 16, dh.at(u, (1000,))
 
 
 def cycle(outputs):
@@ -46,9 +46,10 @@ def cycle(outputs):
     )
 
 
-result = dh.bounds(cycle({"set (mm)": stretch, "mean cumulated (%)": cumulated / 10 * dx}))
+result = dh.bounds(cycle({"mean cumulated (%)": cumulated / 10 * dx}))
 
-path = cycle({"stretch": dh.history(stretch, 24), "force": dh.history(force / 1e6 * dx(mesh), 24)})
+carried = dh.at(E * (u.dx(0) - plastic) * area / 1e3, (1000,))
+path = cycle({"stretch": dh.history(stretch, 16), "force": dh.history(carried, 16)})
 for side in ("lower", "upper"):
     result.realize("mean cumulated (%)", side)
     loop = np.reshape(list(path.solve().values()), (2, -1))

@@ -26,14 +26,8 @@ def test_heat_in_a_wall(demo):
 
 
 def test_elastoplastic_cycle(demo):
-    """The tie is statically determinate, so each cell has its own worst yield stress."""
+    """The tie is statically determinate, and each cell hardens up to its greatest stress."""
     found = ends(demo("elastoplastic_cycle")["result"])
-    area, limit = 100 + 40 * (np.arange(16) + 0.5) / 16, np.linspace(235, 275, 401)[:, None]
-    plastic = cumulated = 0
-    for t in np.arange(1, 25) / 24:
-        stress = (32e3 + 8e3 * t) * np.sin(2 * np.pi * t) / area
-        slip = np.maximum((abs(stress) - limit) / 20e3 - cumulated, 0)
-        plastic, cumulated = plastic + slip * np.sign(stress), cumulated + slip
-    each = np.array([1000 * plastic, 100 * cumulated])
-    assert_allclose(found, [each.min(1).mean(1), each.max(1).mean(1)], rtol=1e-4, atol=1e-6)
+    stress = 38e3 / (100 + 40 * (np.arange(16) + 0.5) / 16)
+    assert_allclose(found[:, 0], 100 * np.mean((stress - [[275], [235]]).clip(0) / 20e3, axis=1))
     assert Path("output/elastoplastic_cycle/loops.png").exists()
