@@ -57,6 +57,6 @@ for side in ("lower", "upper"):
 if mesh.comm.rank == 0:
     print(result)
     plt.gca().set(xlabel="stretch (mm)", ylabel="force (kN)")
-    plt.legend()
+    plt.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     Path("output/elastoplastic_cycle").mkdir(parents=True, exist_ok=True)
     plt.savefig("output/elastoplastic_cycle/loops.png")
