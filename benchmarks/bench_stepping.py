@@ -123,8 +123,10 @@ def solves_of_bounds(rows):
     heat = Heat(rows, lambda mesh: dh.IntervalField(mesh, 0.9, 1.1)).problem()
     problems = {
         "heat": heat,
-        "plasticity, the permanent set": plasticity(rows // 4, lambda tip: tip),
+        "plasticity, under full load": plasticity(rows // 4, lambda tip: dh.at_time(tip, 0.25)),
         "plasticity, the peak of a cycle": plasticity(rows // 4, dh.peak),
+        # Its extremes lie inside the intervals, so the search is long, and the mesh is coarse.
+        "plasticity, the permanent set": plasticity(8, lambda tip: tip),
     }
     for name, problem in problems.items():
         result = dh.bounds(problem)
