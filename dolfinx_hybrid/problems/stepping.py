@@ -227,8 +227,9 @@ class TimeSteppingProblem(FiniteElementProblem):
             direct = output.direct([x for x in wanted if x is not self.u])
             return combined((weights[n], direct), (weights[n], {self.u: output.load()[None]}))
 
+        last = int(np.flatnonzero(weights).max(initial=0))
         with self._working():
-            return self._loop.pullback(seeds, np.flatnonzero(weights).max(initial=0), parameters)
+            return self._loop.pullback(seeds, last, parameters)
 
     def pullback(self, loads: Gradient, wanted: Sequence[Any]) -> Gradient:
         """See `Stage`. The solutions are those at the last time."""
