@@ -157,3 +157,26 @@ def test_what_cannot_feed_is_refused():
         dh.StaticProblem(heat.stiffness.form, heat.load.form, heat.u, after=[heat])
     with pytest.raises(TypeError, match="unexpected keyword argument 'before'"):
         expansion(heat, 1.0, 1.0, before=[heat])
+
+
+def test_a_forgotten_earlier_problem_gives_a_warning():
+    mesh = line()
+    length = dh.IntervalVariable(mesh, 1.0, 2.0, name="length")
+    heat = conduction(mesh, 1.0, shape=(length - 1) * ufl.SpatialCoordinate(mesh))
+    V, u, v = arguments(mesh)
+    w, E = fem.Function(V), dh.IntervalVariable(mesh, 1.0, 2.0)
+    problem = dh.StaticProblem(E * u * v * ufl.dx, heat.u * v * ufl.dx, w, [], {"end": w * ufl.dx})
+    with pytest.warns(UserWarning, match="another problem, and is still zero"):
+        assert dh.bounds(problem)["end"].outer is None
+    heat.solve()
+    with pytest.warns(UserWarning, match="'length' was used in an earlier solve"):
+        dh.bounds(problem)
+
+
+def test_a_coupling_that_runs_both_ways_is_refused():
+    mesh = line()
+    V, u, v = arguments(mesh)
+    w = fem.Function(V)
+    heat = conduction(mesh, 1.0, 1 + w)
+    with pytest.raises(ValueError, match="both ways"):
+        dh.StaticProblem(u * v * ufl.dx, heat.u * v * ufl.dx, w, after=[heat])

@@ -31,6 +31,7 @@ def model(kind):
     if kind in ("frequencies", "stress"):
         keywords["shape"] = ufl.as_vector([(random - 1) * x[0], (interval - 1) * x[1]])
     elif kind == "support":
+        keywords["shape"] = ufl.as_vector([(interval - 1) * x[0], 0])
         end = fem.locate_dofs_geometrical(V, lambda x: x[0] > 3.999)
         turn = dh.interpolate(V, 1e-3 * ufl.as_vector([random * (x[1] - 0.5), interval]))
         bcs.append(fem.dirichletbc(turn, end))

@@ -107,7 +107,7 @@ def test_a_checkpoint_tells_expressions_apart(folder):
     first = dh.sample(rod(mesh, dh.interpolate(Q, p**2), 1.0), 6, checkpoint=folder / "run")
     again = dh.sample(rod(mesh, dh.interpolate(Q, p**2), 1.0), 6, checkpoint=folder / "run")
     np.testing.assert_array_equal(ends(first), ends(again))
-    with pytest.raises(ValueError, match="interpolate 1"):
+    with pytest.raises(ValueError, match="expression 1 in shape or"):
         dh.sample(rod(mesh, dh.interpolate(Q, p**3), 1.0), 6, checkpoint=folder / "run")
 
 
@@ -125,3 +125,19 @@ def test_what_cannot_be_followed_is_refused():
     with pytest.raises(ValueError, match="own solution"):
         outputs = {"square": dh.interpolate(V, w**2) * ufl.dx}
         dh.StaticProblem(u * v * ufl.dx, v * ufl.dx, w, [], outputs)
+
+
+def test_a_part_follows_too():
+    mesh = line()
+    k = dh.IntervalVariable(mesh, 1.0, 3.0)
+    both = dh.interpolate(fem.functionspace(mesh, ("Lagrange", 1, (2,))), [k, k**2])
+    for part, expected in ((both.sub(0).collapse(), [1, 3]), (both.split()[1], [1, 9])):
+        np.testing.assert_allclose(ends(dh.bounds(rod(mesh, 1.0, part)))[:, 0], expected)
+
+
+def test_no_fit_passes_over_a_narrow_condition():
+    mesh = line()
+    z = dh.RandomVariable(mesh, scipy.stats.norm(0, 1))
+    load = 1 + 0.05 * z + ufl.conditional(abs(z - 0.53) < 0.03, 1, 0)
+    Q = fem.functionspace(mesh, ("DG", 0))
+    assert dh.sample(rod(mesh, 1.0, dh.interpolate(Q, load)), 128)["tip"].upper.max() > 2

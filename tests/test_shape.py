@@ -137,3 +137,19 @@ def test_an_edge_that_is_picked_by_its_coordinates_gives_a_warning():
     shape = stretch(mesh, dh.IntervalVariable(mesh, 0.9, 1.1))
     with pytest.warns(UserWarning, match="Use MeshTags"):
         dh.bounds(dh.StaticProblem(*forms, w, hold(V), {"end": dh.at(w, (1,))}, shape=shape))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_gradients_pass_through_the_sizes_of_cells(cell):
+    mesh = square(2, cell)
+    V = fem.functionspace(mesh, ("DG", 0))
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    x, p = ufl.SpatialCoordinate(mesh), dh.IntervalVariable(mesh, 0.2, 0.4)
+    other = ufl.Circumradius(mesh) if cell == "triangle" else ufl.MinCellEdgeLength(mesh)
+    a = (
+        ufl.jump(u) * ufl.jump(v) / ufl.avg(ufl.CellDiameter(mesh)) * ufl.dS
+        + other * u * v * ufl.dx
+    )
+    shape = p * ufl.as_vector([x[0] * (1 + x[1]), x[0] ** 2])
+    problem = dh.StaticProblem(a, x[0] * v * ufl.dx, w, [], {"w": w**2 * ufl.dx}, shape=shape)
+    assert_gradients(problem, 1e-5, 1e-6)

@@ -31,10 +31,23 @@ def interpolate(V: fem.FunctionSpace, expression: Any, name: str | None = None) 
         >>> inflow = dh.interpolate(V, ufl.as_vector([speed * 4 * x[1] * (1 - x[1]), 0]))
         >>> bc = fem.dirichletbc(inflow, inlet_dofs)
     """
-    function = Follower(V, Interpolation(V, expression, "dh.interpolate"), name)
+    function = _Interpolated(V, Interpolation(V, expression, "dh.interpolate"), name)
     for follower in followers_in(function):
         follower.refresh()
     return function
+
+
+class _Interpolated(Follower):
+    """Its parts follow too. Those of DOLFINx would be other Functions on the same memory."""
+
+    def sub(self, i: int) -> fem.Function:
+        entries = list(np.ndindex(self.ufl_shape))
+        if self.ufl_element().is_symmetric:
+            entries = [(row, column) for row, column in entries if column <= row]
+        return interpolate(self.function_space.sub(i).collapse()[0], self[entries[i]])
+
+    def collapse(self) -> fem.Function:
+        return self
 
 
 class Interpolation:

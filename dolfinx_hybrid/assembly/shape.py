@@ -49,6 +49,12 @@ class Shape:
         nodes[:, :dim] += self.movement.x.array.real.reshape(-1, dim)[self._nodes]
         return nodes
 
+    def in_space(self, rows: Array) -> Array:
+        """A local array of `space`, from a row for each node."""
+        found = np.zeros((len(self.movement.x.array) // rows.shape[1], rows.shape[1]))
+        found[self._nodes] = rows
+        return found.ravel()
+
     @cached_property
     def _slopes(self) -> Array:
         """Those of the coordinates' basis at each node, or at one where they are all the same."""

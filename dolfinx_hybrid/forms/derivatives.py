@@ -15,6 +15,7 @@ from .._typing import Array
 from ..interfaces import Gradient, combined
 from ..parameters.base import Parameter
 from ..parameters.followers import Follower, shape_of
+from .node_derivative import NodeDerivative
 from .parts import with_components
 from .separation import with_its_quadrature
 
@@ -36,6 +37,7 @@ class Derivatives:
         self._mesh = None if functional.empty() else functional.integrals()[0].ufl_domain()
         self._written_in: dict[Any, Any] = {}
         self._slopes: dict[Any, Compiled | None] = {}
+        self._by_nodes: NodeDerivative | None = None
         self._along: dict[Any, tuple[Any, Any]] = {}
 
     def holds(self, wanted: Iterable[Any]) -> bool:
@@ -65,23 +67,20 @@ class Derivatives:
             if isinstance(x, fem.Constant):
                 found[x] = self._by_variable(x, packed)[None]
             else:
-                slope = self._by_function(x, x.function_space)
+                slope = self._by_function(x)
                 found[x] = slope[None, x.cells.dofs] if isinstance(x, Parameter) else slope[None]
-        further = [
-            x.source.pullback(self._by_function(x, x.function_space), wanted)
-            for x in self._links(wanted)
-        ]
+        further = [x.source.pullback(self._by_function(x), wanted) for x in self._links(wanted)]
         if shape := self._shape(wanted):
-            slope = self._by_function(ufl.SpatialCoordinate(self._mesh), shape.space)
-            further.append(shape.pullback(slope, wanted))
+            self._by_nodes = self._by_nodes or NodeDerivative(self._functional, shape)
+            further.append(shape.pullback(self._by_nodes(), wanted))
         return combined(*((1, x) for x in (found, *further))) if further else found
 
-    def _by_function(self, x: Any, space: Any) -> Array:
+    def _by_function(self, x: fem.Function) -> Array:
+        space = x.function_space
         if x not in self._slopes:
             form = with_its_quadrature(self._written_in.get(x, self._functional))
             self._slopes[x] = compiled(ufl.derivative(form, x, ufl.TestFunction(space)))
-        index_map = space.dofmap.index_map
-        found = np.zeros((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+        found = np.zeros(len(x.x.array))
         if slope := self._slopes[x]:
             fem.assemble_vector(found, slope.current())
         return found

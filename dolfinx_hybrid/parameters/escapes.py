@@ -22,7 +22,7 @@ from .._caller import called_by_library, use_in, user_frame, user_line
 from .._compat import core
 from .._typing import Array
 from .base import Parameter
-from .followers import Follower, follower_of, terminals_in
+from .followers import Follower, follower_of, shape_of, terminals_in
 
 _WAYS_OUT = {
     "read as a number": "Put the parameter itself, or an expression of it, into the form.",
@@ -30,8 +30,8 @@ _WAYS_OUT = {
         "Make that Function by dh.interpolate(V, expression), or put the expression in its place."
     ),
     "used in an earlier solve": (
-        "Make that solve a problem too, and give it to this one as after=[...]. Or put both "
-        "solves into one FunctionProblem."
+        "Give that solve to this problem as after=[...], and use its Function itself, not a copy. "
+        "Or put both solves into one FunctionProblem."
     ),
     "used to define another parameter": (
         "Multiply or add the two in the form, or give an Interval for a mean that is in doubt."
@@ -262,7 +262,8 @@ def escapes_into(numbers: Array) -> set[Escape]:
 def note_solution(solutions: Any, data: list[Any]) -> None:
     """Note that one Function, or a list of them, was solved for from the `data_in` some forms."""
     solutions = solutions if isinstance(solutions, list | tuple) else [solutions]
-    escapes = _traced(data, SOLVE, solutions).escapes
+    shape = shape_of(solutions[0].function_space.mesh)
+    escapes = _traced([*data, *data_in(shape and shape.expression)], SOLVE, solutions).escapes
     for function in solutions:
         _stamp(function, Origin(escapes))
 

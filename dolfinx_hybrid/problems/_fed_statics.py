@@ -43,7 +43,8 @@ def _on_fitted_terms(problem: Any, xi: Array, tolerance: float) -> ReducedModel:
     # An output that is zero with the solution is a form like the load.
     wide = {k: x for k, x in outputs.items() if x.linear and _vanishes_at_rest(x.form, problem.u)}
     if problem.feeds.stages_vary and len(wide) < len(outputs):
-        raise Unpromising("an output would need the earlier problems solved in each sample")
+        name = next(name for k, name in enumerate(problem.outputs) if k not in wide)
+        raise Unpromising(f"the output {name!r} is not linear in the last solution alone")
     forms = {"K": problem.stiffness.form, "f": problem.load.form}
     forms |= {str(k): x.slope for k, x in wide.items()}
     full = _WithLifting(problem, _affine_lifting(problem))
@@ -86,16 +87,17 @@ def _affine_lifting(problem: Any) -> DirichletLifting:
         return lifting
     lifting.parameters = parameters_in(*expressions_of(lifting.conditions))
     lifting.before = feeds.follow
-    if not (feeds.shape or feeds.stages_vary) and all(p.cells is None for p in lifting.parameters):
+    if not feeds.stages_vary and all(p.cells is None for p in lifting.parameters):
         shapes = lifting.shapes()
         xi, t = inputs.probe()
         inputs.set(xi, t)
-        values = lifting.values()
+        with feeds.updated():  # the shapes are those of the mesh at rest
+            values = lifting.values()
         misses = shapes @ lifting.factors(inputs, xi[None], t[None])[0] - values
         miss, size = total(inputs.comm, [np.abs(misses).sum(), np.abs(values).sum()])
         if miss <= 1e-9 * size:
             return lifting
-    raise Unpromising("its Dirichlet values are not linear in a few variables")
+    raise Unpromising("its Dirichlet values are not linear in variables, or move with the shape")
 
 
 def _as_one_system(problem: Any, xi: Array, tolerance: float) -> ReducedModel:

@@ -78,7 +78,7 @@ class Feeds:
         inner: Sequence["Feeds"] = (),
     ):
         self._mesh = mesh
-        self.picks_facets_by_position = any(map(_picks_facets_by_position, items))
+        self._items = items
         self.stages: list[Stage] = _ordered(
             [*(x for feeds in inner for x in feeds.stages), *after], mesh
         )
@@ -104,6 +104,10 @@ class Feeds:
         return [u for stage in self.stages for u in stage.solutions]
 
     @property
+    def _their_items(self) -> list[Any]:
+        return [item for feeds in self._others for item in feeds._items]
+
+    @property
     def vary(self) -> bool:
         """Whether the forms alone do not show all that an analysis changes."""
         return bool(self.parameters or self.shape)
@@ -126,7 +130,12 @@ class Feeds:
     @property
     def hidden(self) -> Hidden:
         """What a reduced model must know of them."""
-        return Hidden(self.parameters, [*self.followers, *self.solutions], self.updated)
+        earlier = expressions_of(item for x in self.stages for item in x.feeds._items)
+        hidden = [*self.followers, *self.shapes, *earlier]
+        hidden += [x.expression for x in followers_in(*hidden)]
+        tests = (test for x in hidden for test in extract_type(x, ufl.classes.Condition))
+        functions = [*self.followers, *self.solutions]
+        return Hidden(self.parameters, functions, self.updated, any(map(parameters_in, tests)))
 
     def reach(self, items: Sequence[Any]) -> bool:
         """Whether some forms or conditions hold a follower or the solution of a stage."""
@@ -145,6 +154,11 @@ class Feeds:
         if self._reads(self.solutions, solutions):
             raise ValueError(
                 "A problem in after fills the same Function as this one. Give each its own."
+            )
+        if any(self._reads(x.feeds._items, solutions) for x in self.stages):
+            raise ValueError(
+                "A problem in after holds this problem's solution, so the two are coupled both "
+                "ways. Write them as one problem, on a mixed space or in block forms."
             )
         if self._reads([*self.followers, *self.shapes], solutions):
             raise ValueError(
@@ -219,7 +233,7 @@ class Feeds:
     def cautions_before(self) -> list[Caution]:
         """See `Problem`."""
         found = [caution for stage in self.stages for caution in stage.cautions_before()]
-        if self.shape and any(x.picks_facets_by_position for x in (self, *self._others)):
+        if self.shape and any(map(_picks_facets_by_position, [*self._items, *self._their_items])):
             text = (
                 "An integral over facets has a condition on the coordinates, which shape moves. "
                 "If it is to pick an edge, the edge may move out of it. Use MeshTags, which follow."
@@ -233,10 +247,10 @@ class Feeds:
 
     def identity(self, unknowns: Unknowns) -> Identity:
         """See `Problem`."""
-        items = {"the shape": self.shape.expression} if self.shape else {}
-        items |= {f"dh.interpolate {k + 1}": x.expression for k, x in enumerate(self.followers)}
+        items = {"the vector": self.shape.expression} if self.shape else {}
+        items |= {f"expression {k + 1}": x.expression for k, x in enumerate(self.followers)}
         own = identity_of(unknowns, items) if items else {}
-        found = {f"{key}, as it is fed": x for key, x in own.items()}
+        found = {f"{key} in shape or dh.interpolate": x for key, x in own.items()}
         for k, stage in enumerate(self.stages):
             found |= {f"{key} of earlier problem {k + 1}": x for key, x in stage.identity().items()}
         return found

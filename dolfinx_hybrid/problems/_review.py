@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from .._compat import core
+from .._parallel import everywhere
 from .._typing import Array
 from ..forms.parts import is_part
 from ..interfaces import Caution
@@ -29,6 +30,8 @@ class Review:
     def __init__(self, mesh: Any, items: Sequence[Any], solutions: Sequence[Any] = ()):
         self._mesh = mesh
         self._solutions = solutions
+        for u in solutions:
+            u._hybrid_solved_for = True
         self._data = [x for x in data_in(items) if not any(is_part(x, u) for u in solutions)]
         self._checksums = {id(x): zlib.crc32(_numbers(x)) for x in self._data}
         self._started = now()
@@ -68,7 +71,18 @@ class Review:
                         "does not follow it. Write its expression in its place. For the solution "
                         "of an earlier problem, dh.interpolate(V, expression) follows it too."
                     )
-        return self._agreed(texts | set(map(str, escapes)))
+        return self._agreed(texts | self._unsolved() | set(map(str, escapes)))
+
+    def _unsolved(self) -> set[str]:
+        claimed = sorted(
+            (x for x in self._data if hasattr(x, "_hybrid_solved_for")), key=lambda x: x.count()
+        )
+        return {
+            f"The Function {x.name!r} is the solution of another problem, and is still zero. To "
+            "have that problem solved first, give it to this one as after=[...]."
+            for x in claimed
+            if everywhere(self._mesh.comm, x.x.array == 0)
+        }
 
     def after(self) -> list[Caution]:
         """Those that the user's callables read while the problem was being solved."""

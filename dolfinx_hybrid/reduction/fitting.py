@@ -167,6 +167,8 @@ def fit(
     Raises:
         Unpromising: If that would take too many assemblies, or cannot be done.
     """
+    if hidden.jumps:
+        raise Unpromising("a condition on a parameter could hide between the points of a fit")
     box, accuracy = Box(hidden.parameters, inputs, xi), _FINER * tolerance
     points = box.points(max(_LEAST_POINTS, min(len(xi) // 3, 1000)))
     try:

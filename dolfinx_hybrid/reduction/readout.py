@@ -31,11 +31,13 @@ class Hidden:
         parameters: Those that act on it.
         functions: What they change, beside the mesh.
         updated: Works that out for their present values, and holds the mesh moved.
+        jumps: Whether a condition on a parameter is a part of that.
     """
 
     parameters: Sequence[Parameter]
     functions: Sequence[Any]
     updated: Callable[[], AbstractContextManager[None]]
+    jumps: bool
 
 
 class Readout:
