@@ -1,6 +1,7 @@
 """Users' forms as PETSc matrices on the unknowns that no Dirichlet condition fixes."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -257,7 +258,7 @@ class Operator:
         return self.matrix
 
     def watch_cells(self) -> None:
-        """From now on, let each assembly refuse a cell whose matrix is negative, but for the `sign`."""
+        """From now on, let each assembly refuse a cell whose matrix has not the `sign`."""
         self._watch_cells = True
         self._data.forget()
 
@@ -273,7 +274,14 @@ class Operator:
         """
         self.sign = None if either_sign else 1
         self.watch_cells()
-        terms = self.terms(inputs)
+        try:
+            terms = self.terms(inputs)
+        except NotSeparable:
+            if either_sign:  # or a faulty sample that came first would decide it
+                inputs.reset()
+                with suppress(ValueError):  # the solves will tell
+                    self.assemble()
+            raise
         self._watch_cells = False
         self._restrict()
         shares = ElementMatrices(terms, Cells.of(self.unknowns.space.mesh), self.is_symmetric())
