@@ -144,7 +144,8 @@ def compile_expression(expression: Any, points: Any, comm: MPI.Comm) -> Any:
     """A UFL expression of real data at some reference points, compiled. Collective."""
     get_past_locks()
     options, maps = present_options(), {}
-    if options.entity_maps and len(ufl.domain.extract_domains(expression)) > 1:
+    held = [x.function_space.mesh.topology for x in ufl.algorithms.extract_coefficients(expression)]
+    if any(core(x.sub_topology) is core(own) for x in options.entity_maps for own in held):
         if not expressions_take_entity_maps():
             raise ValueError(
                 "dh.maximum of a Function on a submesh needs DOLFINx 0.11. Make the Function on "
