@@ -13,7 +13,6 @@ from .._real import real_function
 from .._typing import Array
 from ..assembly.operators import refuse_compiled
 from ..assembly.stacking import mixed_space
-from ..forms.kernels import cell_dofs
 from ..forms.parts import with_components
 from ..outputs.functionals import At, Maximum
 
@@ -58,9 +57,8 @@ class Blocks:
             raise ValueError(
                 "Blocks on several meshes are not supported. Put your solver in a FunctionProblem."
             )
-        self.space = mixed_space(self._spaces)
+        self.space, self._rows = mixed_space(self._spaces)
         self.u = real_function(self.space)
-        self._rows = self._numbered()
         self.functions = [] if functions is None else self._checked(functions)
         self._shared = np.full(len(self.u.x.array), np.nan)
         self.take_up_changes()
@@ -79,16 +77,6 @@ class Blocks:
                 "write the form on one mixed element, or put your solver in a FunctionProblem."
             )
         return given
-
-    def _numbered(self) -> list[Array]:
-        """For each block, the mixed space's number of each of its local unknowns."""
-        own = [cell_dofs(space) for space in self._spaces]
-        ends = np.cumsum([dofs.shape[1] for dofs in own])[:-1]
-        found = []
-        for dofs, mixed in zip(own, np.split(cell_dofs(self.space), ends, axis=1), strict=True):
-            found.append(np.zeros(dofs.max(initial=-1) + 1, dtype=np.int32))
-            found[-1][dofs] = mixed
-        return found
 
     def of_solution(self, item: Any) -> Any:
         """A form or an expression with the mixed solution in place of the user's Functions."""

@@ -247,6 +247,7 @@ class StationaryProblem(FiniteElementProblem):
         self._adjoint.x.array[:] = adjoint = self.adjoint(load[:, None])[:, 0]
         parts = [(-1, self._residual(parameters))]
         if null_space := self.null_space:
+            assert self._last is not None
             parts.append((-1, null_space.derivatives(self._multipliers, adjoint, parameters)))
             parts.append(
                 (-1, null_space.derivatives(null_space.work(load), self._last, parameters))

@@ -207,7 +207,8 @@ class NonlinearProblem(StationaryProblem):
             self.recover()  # a factorisation that has failed is not tried again
             raise RuntimeError(
                 f"The nonlinear solver did not converge ({reason}), {done:.0%} of the way from the "
-                "last solution. Check the supports, the load against any limit, and petsc_options."
+                "last solution. Check the supports, the load against any limit, and petsc_options. "
+                "A model that is meant to be free needs nullspace=."
             )
         if self.options.rigid_motions and not self._by_equations and self._tangent.is_symmetric():
             self.equations.require_supports()

@@ -193,6 +193,8 @@ class LinearSolver:
     ):
         self._options, self.matrix = options, matrix
         self.preconditioner = preconditioner
+        self._of_transpose: LinearSolver | None = None
+        self._transpose_lags = False
         self._factorisation = factorisation
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(options.prefix + (prefix or options.linear_prefix))
@@ -219,6 +221,7 @@ class LinearSolver:
 
     def refill(self, matrix: PETSc.Mat, preconditioner: PETSc.Mat | None = None) -> None:
         """Take the entries of matrices with the patterns of its own."""
+        self._transpose_lags = True
         matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if preconditioner:
             preconditioner.copy(self.preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -241,11 +244,26 @@ class LinearSolver:
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's rows of the right-hand sides."""
-
+        if transpose and self._options.fields:
+            return self._transposed().solve(loads)
         with self._options.applied():
             if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
                 return self._all_at_once(loads)
             return columnwise(partial(self.apply, transpose=transpose), self.matrix, loads)
+
+    def _transposed(self) -> "LinearSolver":
+        """One of its own for the transpose: a field's solver, such as hypre, may not apply its."""
+        if self._of_transpose is None or self._transpose_lags:
+            matrix, other = (x and x.copy().transpose() for x in (self.matrix, self.preconditioner))
+            if self._of_transpose is None:
+                self._of_transpose = LinearSolver(matrix, self._options, "lu", preconditioner=other)
+            else:
+                self._of_transpose.refill(matrix, other)
+                for temporary in filter(None, (matrix, other)):
+                    temporary.destroy()
+            self._transpose_lags = False
+        self._of_transpose.ksp.setTolerances(*self.ksp.getTolerances())
+        return self._of_transpose
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
         """Solve for one vector. The options must be applied."""

@@ -64,7 +64,7 @@ class PinnedSolver(LinearSolver):
         # A spring in a soft part would hold the stiff ones too weakly.
         weights = np.sqrt(np.where(entries != 0, np.abs(entries), 1)) * self._reach
         self._pins = self._chosen(self._right * (weights * self._preference)[:, None])
-        matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        super().refill(matrix)
         _add_to_diagonal(self.matrix, self._pins @ self._stiffnesses(entries))
         if self.preconditioner:
             own = diagonal(self.preconditioner) * self._pins.sum(axis=1)
@@ -87,10 +87,11 @@ class PinnedSolver(LinearSolver):
     def _stiffnesses(self, entries: Array) -> Array:
         """Each pin's diagonal entry, or for a multiplier about that of the Schur complement."""
         compliance = np.divide(1, entries, out=np.zeros_like(entries), where=entries != 0)
-        couplings = multiply(self._singular, self._pins) * (1 - self._pins)
-        own, schur, plain = total(
-            self._comm, [entries @ self._pins, -compliance @ couplings**2, np.abs(couplings).sum(0)]
-        )
+        matrix = self._singular
+        columns = multiply(matrix, self._pins) * (1 - self._pins)
+        rows = columnwise(matrix.multTranspose, matrix, self._pins)
+        parts = [entries @ self._pins, -compliance @ (rows * columns), np.abs(columns).sum(axis=0)]
+        own, schur, plain = total(self._comm, parts)
         found = np.where(np.abs(own) > _WEAK * np.abs(schur), own, schur)
         return np.where(found != 0, found, np.where(plain > 0, plain, 1))
 
