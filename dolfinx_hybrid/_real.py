@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl.algorithms import extract_type
 
+from ._compat import with_operands
 from ._parallel import collective, everywhere, total
 from ._typing import Array
 
@@ -62,7 +63,7 @@ class RealCopies:
         data.sort(key=lambda x: (isinstance(x, fem.Function), x.count()))
         self._copies = {x: _copy(x) for x in data if stored(x).dtype != np.float64}
         self.source = item
-        self.real = ufl.replace(item, self._copies) if self._copies else item
+        self.real = _replaced(item, self._copies) if self._copies else item
         self.require_real()
 
     def refresh(self) -> None:
@@ -75,6 +76,16 @@ class RealCopies:
         for x in self._copies:
             label = f"The Function {x.name!r}" if isinstance(x, fem.Function) else "A Constant"
             real_part(self._comm, stored(x), f"{label}, a coefficient of the model,")
+
+
+def _replaced(item: Any, copies: dict[Any, Any]) -> Any:
+    """`ufl.replace` refuses a derivative by the coordinates, which only the compiler takes."""
+    if not extract_type(item, ufl.classes.CoordinateDerivative):
+        return ufl.replace(item, copies)
+    if isinstance(item, ufl.Form):
+        return ufl.Form([x.reconstruct(_replaced(x.integrand(), copies)) for x in item.integrals()])
+    inner, *rest = item.ufl_operands
+    return with_operands(item, _replaced(inner, copies), *rest)
 
 
 def _copy(data: Any) -> Any:

@@ -1,6 +1,7 @@
 """What users bring along from DOLFINx: field splits, real numbers, submeshes and its keywords."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -56,7 +57,7 @@ def test_a_factorised_preconditioner_does_not_pass_for_a_solve():
         coupled(mesh, k, diagonal=True, petsc_options={"ksp_type": "preonly"}).solve()
 
 
-@pytest.mark.skipif(not hasattr(basix.ufl, "real_element"), reason="new in 0.11")
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.10"), reason="new in 0.11")
 @pytest.mark.parametrize("cells", [2, 12])
 def test_a_real_multiplier(cells):
     """With a unit flux and a mean of 1, u = 1 + (x − ½)/k. The multiplier takes the source."""
@@ -100,7 +101,7 @@ def test_faulty_keywords_and_compiled_forms_are_refused():
     mesh = line()
     V, u, v = arguments(mesh)
     w, k = fem.Function(V), dh.IntervalField(mesh, 1, 2)
-    a, L = k * u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx
+    a, L = k * ufl.inner(u.dx(0), v.dx(0)) * ufl.dx, ufl.conj(v) * ufl.dx
     for build in [
         lambda: dh.StaticProblem(fem.form(a), L, w),
         lambda: dh.StaticProblem([[a]], fem.form([L]), [w]),
