@@ -43,7 +43,7 @@ def test_a_minus_before_a_difference():
     mesh = line()
     problem = hanging(mesh, 2 - dh.IntervalVariable(mesh, 0, 1), -1)
     assert_allclose(ends(dh.bounds(problem)).T, [[0.25, 0.5]])
-    with pytest.raises(ValueError, match=r"minus sign, negative.*'p' is 3"):
+    with pytest.raises(ValueError, match=r"reversed stiffness negative.*'p' is 3"):
         dh.bounds(hanging(mesh, 2 - dh.IntervalVariable(mesh, 0, 3, name="p"), -1))
 
 
@@ -56,7 +56,7 @@ def test_a_minus_where_each_assembly_is_watched(fed):
         return hanging(mesh, ufl.max_value(k, ufl.SpatialCoordinate(mesh)[0] - 9), -1)
 
     assert_allclose(ends(dh.bounds(problem(line(), 1))).T, [[0.25, 0.5]])
-    with pytest.raises(ValueError, match="minus sign, is negative"):
+    with pytest.raises(ValueError, match="reversed stiffness is negative"):
         dh.bounds(problem(line(), -0.5))
 
 

@@ -60,7 +60,7 @@ def oriented(shares: ElementMatrices, inputs: Inputs) -> ElementMatrices:
 
 def with_sign(what: str, sign: int) -> str:
     """The words for a matrix that is judged without its equation's minus."""
-    return what if sign > 0 else f"{what}, without its equation's minus sign,"
+    return what if sign > 0 else f"sign-reversed {what}"
 
 
 def require_admissible(
