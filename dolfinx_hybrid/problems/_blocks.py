@@ -4,16 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from .._compat import constrains
 from .._parallel import everywhere
 from .._real import real_function
 from .._typing import Array
-from ..forms.kernels import cell_dofs
+from ..assembly.operators import refuse_compiled
+from ..assembly.stacking import mixed_space
 from ..forms.parts import with_components
 from ..outputs.functionals import At, Maximum
 
@@ -32,6 +31,7 @@ def _blocks(item: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[Any, dict[
             )
         yield item, {a: place[a.number()] if place else a.part() for a in arguments}
     elif item is not None and not isinstance(item, ufl.ZeroBaseForm):
+        refuse_compiled(item, "A block")
         raise TypeError(f"A block must be a UFL form or None, not {type(item).__name__}.")
 
 
@@ -57,10 +57,8 @@ class Blocks:
             raise ValueError(
                 "Blocks on several meshes are not supported. Put your solver in a FunctionProblem."
             )
-        element = basix.ufl.mixed_element([space.ufl_element() for space in self._spaces])
-        self.space = fem.functionspace(mesh, element)
+        self.space, self._rows = mixed_space(self._spaces)
         self.u = real_function(self.space)
-        self._rows = self._numbered()
         self.functions = [] if functions is None else self._checked(functions)
         self._shared = np.full(len(self.u.x.array), np.nan)
         self.take_up_changes()
@@ -79,16 +77,6 @@ class Blocks:
                 "write the form on one mixed element, or put your solver in a FunctionProblem."
             )
         return given
-
-    def _numbered(self) -> list[Array]:
-        """For each block, the mixed space's number of each of its local unknowns."""
-        own = [cell_dofs(space) for space in self._spaces]
-        ends = np.cumsum([dofs.shape[1] for dofs in own])[:-1]
-        found = []
-        for dofs, mixed in zip(own, np.split(cell_dofs(self.space), ends, axis=1), strict=True):
-            found.append(np.zeros(dofs.max(initial=-1) + 1, dtype=np.int32))
-            found[-1][dofs] = mixed
-        return found
 
     def of_solution(self, item: Any) -> Any:
         """A form or an expression with the mixed solution in place of the user's Functions."""

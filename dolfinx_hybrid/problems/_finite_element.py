@@ -1,22 +1,28 @@
 """What all finite element problems share: they review their data, and report on their solvers."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
+import ufl
+
 from .._caller import called_by_library, warn
+from .._compiler import CompilerOptions, compiling_with
 from .._identity import Identity
 from .._typing import Array
+from ..assembly import submeshes
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
 from ..assembly.operators import Operator, inputs_of
 from ..interfaces import Branches, Caution, Decomposition, Gradient, Problem
 from ..outputs.functionals import Output, require_meaning
 from ..parameters.escapes import expressions_of, note_outputs
+from ..solvers.null_space import NullSpace
 from ..solvers.options import Options
 from ._feeds import Feeds
-from ._keywords import Keywords, Settings
+from ._keywords import Keywords, Settings, compiler_options
 from ._review import Review
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 1e-7, 1e-4  # relative solver errors
@@ -38,6 +44,22 @@ def solving(solve: Callable[[P], dict[str, float]]) -> Callable[[P], dict[str, f
     return wrapper
 
 
+def _building(init: Callable[..., None]) -> Callable[..., None]:
+    """Let a constructor compile with its keywords, and with those of problems that it is given."""
+
+    @wraps(init)
+    def wrapper(problem: "FiniteElementProblem", *args: Any, **keywords: Any) -> None:
+        options = CompilerOptions()
+        after = keywords.get("after")
+        for given in (*args, *keywords.values(), *(after if isinstance(after, Sequence) else ())):
+            if isinstance(given, FiniteElementProblem):
+                options |= given._settings.compiler
+        with compiling_with(options | compiler_options(keywords)):
+            init(problem, *args, **keywords)
+
+    return wrapper
+
+
 class FiniteElementProblem(Problem):
     """A problem in UFL forms on one mesh.
 
@@ -52,7 +74,19 @@ class FiniteElementProblem(Problem):
     options: Options
     review: Review
     feeds: Feeds
+    null_space: NullSpace | None = None
     opaque = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
+            cls.__init__ = _building(cls.__init__)  # type: ignore[method-assign]
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Every solve and every analysis runs in this, so it holds the compiler's options too."""
+        with super().interruptible(), compiling_with(self._settings.compiler):
+            yield
 
     def _accept(self, keywords: Keywords) -> None:
         self._settings = Settings(type(self).__name__, keywords)
@@ -76,8 +110,16 @@ class FiniteElementProblem(Problem):
         inside = [x.feeds for x in inner]
         self.feeds = feeds = Feeds(mesh, items, settings.after, settings.shape, inside)
         feeds.require_apart_from(solutions)
+        if any(x.null_space and x.unknowns is self.unknowns for x in inner):
+            raise ValueError(
+                "The static problem has a nullspace, so its stiffness is singular. Give this "
+                "problem bcs= that hold the body, and stiffness= if it is another."
+            )
         for output in outputs:
             require_meaning(output, [*solutions, *feeds.solutions], bool(feeds.shape))
+        self._forms_given: list[ufl.Form] = [x for x in items if isinstance(x, ufl.Form)]
+        submeshes.require_mapped(mesh, self._forms_given, bool(feeds.shape))
+        self._earlier = [*inner, *feeds.stages]
         held = [p for x in inner for p in x.inputs.parameters]
         self.inputs = inputs_of(mesh, *expressions_of(items), *feeds.parameters, *held)
         self.review = Review(mesh, [*items, *feeds.shapes], [*solutions, *feeds.solutions])
@@ -88,7 +130,10 @@ class FiniteElementProblem(Problem):
         return self.feeds.shape and self.feeds.shape.movement
 
     def gradient(self, name: str, parameters: Sequence[Any], sense: int = 0) -> Gradient:
-        return self.feeds.chain(lambda wanted: self._derivatives(name, wanted, sense), parameters)
+        with compiling_with(self._settings.compiler):
+            return self.feeds.chain(
+                lambda wanted: self._derivatives(name, wanted, sense), parameters
+            )
 
     @abstractmethod
     def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
@@ -111,6 +156,10 @@ class FiniteElementProblem(Problem):
     def study(self, xi: Array | None) -> Decomposition:
         feeds = self.feeds
         feeds.study(self.inputs, xi)
+        if reason := self._obstacle():
+            for operator in self._positive_operators():
+                operator.watch_cells()
+            return Decomposition(reason).without_reduction(reason)
         if feeds.vary:
             self.inputs.reset()
         # The forms' own parameters are checked in any case, with the feeds as they nominally are.
@@ -123,6 +172,12 @@ class FiniteElementProblem(Problem):
             if feeds.reach([operator.form]):
                 operator.watch_cells()
         return self._study_with_feeds(xi)
+
+    def _obstacle(self) -> str | None:
+        """What keeps its forms from being split by parameter, whatever they are like."""
+        reasons = (x._obstacle() for x in self._earlier if isinstance(x, FiniteElementProblem))
+        own = submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
+        return own or next(filter(None, reasons), None)
 
     @abstractmethod
     def _study(self, xi: Array | None) -> Decomposition:
@@ -137,7 +192,7 @@ class FiniteElementProblem(Problem):
         return []
 
     def identity(self) -> Identity:
-        with self.feeds.blanked():
+        with compiling_with(self._settings.compiler), self.feeds.blanked():
             return self._own_identity() | self.feeds.identity(self.unknowns)
 
     @abstractmethod

@@ -20,6 +20,7 @@ _SINGULAR = (-6, -10)
 _LACKS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _LACKS_MEMORY = (-5, -7, -13, -19)
 _MOST_ROOM = 100_000
+_OTHER_MATRIX = "dh_other_matrix"  # the mark of a solver that is preconditioned by one
 
 
 class SingularMatrix(RuntimeError):
@@ -36,8 +37,8 @@ def set_defaults(ksp: Any, factorisation: str) -> None:
 
 
 def is_direct(ksp: Any) -> bool:
-    """Whether the solver's preconditioner is a complete factorisation."""
-    return ksp.getPC().getType() in _FACTORISATIONS
+    """Whether the solver's preconditioner is a complete factorisation of its own matrix."""
+    return ksp.getPC().getType() in _FACTORISATIONS and not ksp.getAttr(_OTHER_MATRIX)
 
 
 def _mumps(ksp: PETSc.KSP) -> PETSc.Mat | None:
@@ -104,7 +105,7 @@ def own_words(error: BaseException) -> str:
 def determinant_sign(ksp: PETSc.KSP) -> int | None:
     """That of a matrix, if its factorisation was asked for it."""
     factor = _mumps(ksp)
-    if factor is None or not factor.getMumpsIcntl(33):
+    if factor is None or not is_direct(ksp) or not factor.getMumpsIcntl(33):
         return None
     return int(np.sign(factor.getMumpsRinfog(12)))
 
@@ -112,11 +113,17 @@ def determinant_sign(ksp: PETSc.KSP) -> int | None:
 def negative_pivots(ksp: Any) -> int | None:
     """The number of negative eigenvalues of a factorised matrix, if its solver counts them."""
     pc = ksp.getPC()
-    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+    if pc.getType() != "cholesky" or not is_direct(ksp) or pc.getFactorSolverType() != "mumps":
         return None
     if COMPLEX_BUILD:  # where MUMPS does not count them
         return negative_eigenvalues(ksp.getOperators()[0])
     return pc.getFactorMatrix().getMumpsInfog(12)
+
+
+def split_fields(ksp: PETSc.KSP, options: Options) -> None:
+    """Give a `fieldsplit` preconditioner its fields. The options must be applied."""
+    if options.fields and ksp.getPC().getType() == "fieldsplit":
+        ksp.getPC().setFieldSplitIS(*options.fields.items())
 
 
 def iterate_if_inexact(ksp: Any, method: str = "gmres") -> None:
@@ -127,7 +134,8 @@ def iterate_if_inexact(ksp: Any, method: str = "gmres") -> None:
                 f"ksp_type 'preonly' with the preconditioner {ksp.getPC().getType()!r} does not "
                 "solve the equations. Choose a Krylov method, such as 'cg' or 'gmres'."
             )
-        ksp.setType(method)
+        # The fields' own solvers may iterate, so the preconditioner is not a fixed matrix.
+        ksp.setType("fgmres" if ksp.getPC().getType() == "fieldsplit" else method)
         ksp.setFromOptions()  # "preonly" read no tolerances
     relative, absolute = ksp.getTolerances()[:2]
     if absolute:  # it suits the units of one load, and not those of an adjoint or a residual
@@ -166,19 +174,34 @@ class LinearSolver:
     Args:
         factorisation: "cholesky" for a symmetric matrix, and otherwise "lu".
         prefix: What follows the options' prefix, if not their `linear_prefix`.
+        preconditioner: Another matrix to build the preconditioner from.
 
     Attributes:
         by_multigrid: Whether it iterates by default, and not by the user's choice.
+        shows_inertia: Whether a change in its factor's signs means one in the equations'.
     """
 
-    def __init__(self, matrix: Any, options: Options, factorisation: str, prefix: str = ""):
+    shows_inertia = True
+
+    def __init__(
+        self,
+        matrix: Any,
+        options: Options,
+        factorisation: str,
+        prefix: str = "",
+        preconditioner: PETSc.Mat | None = None,
+    ):
         self._options, self.matrix = options, matrix
+        self.preconditioner = preconditioner
+        self._of_transpose: LinearSolver | None = None
+        self._transpose_lags = False
         self._factorisation = factorisation
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(options.prefix + (prefix or options.linear_prefix))
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(matrix, preconditioner)
+        self.ksp.setAttr(_OTHER_MATRIX, bool(preconditioner))
         if options.rigid_motions:
-            matrix.setNearNullSpace(options.rigid_motions)
+            (preconditioner or matrix).setNearNullSpace(options.rigid_motions)
         if factorisation == "lu":
             multigrid.allow_transposes(options)
         self._configure()
@@ -189,7 +212,24 @@ class LinearSolver:
         set_defaults(self.ksp, self._factorisation)
         with self._options.applied():
             take_options(self.ksp)
+            split_fields(self.ksp, self._options)
             iterate_if_inexact(self.ksp, "cg" if conjugate else "gmres")
+
+    def holds(self, matrix: PETSc.Mat) -> bool:
+        """Whether it solves with these entries already."""
+        return matrix.equal(self.matrix)
+
+    def refill(self, matrix: PETSc.Mat, preconditioner: PETSc.Mat | None = None) -> None:
+        """Take the entries of matrices with the patterns of its own."""
+        self._transpose_lags = True
+        matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if preconditioner:
+            preconditioner.copy(self.preconditioner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def residual(self, solution: Array, loads: Array, transpose: bool = False) -> Array:
+        """What some solutions leave of the loads."""
+        product = self.matrix.multTranspose if transpose else self.matrix.mult
+        return loads - columnwise(product, self.matrix, solution)
 
     def roughly(self) -> "LinearSolver":
         """Let an iterative solver stop early, as is enough to estimate and mend an error."""
@@ -204,11 +244,26 @@ class LinearSolver:
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of this rank's rows of the right-hand sides."""
-
+        if transpose and self._options.fields:
+            return self._transposed().solve(loads)
         with self._options.applied():
             if loads.shape[1] > 1 and is_direct(self.ksp) and not transpose:
                 return self._all_at_once(loads)
             return columnwise(partial(self.apply, transpose=transpose), self.matrix, loads)
+
+    def _transposed(self) -> "LinearSolver":
+        """One of its own for the transpose: a field's solver, such as hypre, may not apply its."""
+        if self._of_transpose is None or self._transpose_lags:
+            matrix, other = (x and x.copy().transpose() for x in (self.matrix, self.preconditioner))
+            if self._of_transpose is None:
+                self._of_transpose = LinearSolver(matrix, self._options, "lu", preconditioner=other)
+            else:
+                self._of_transpose.refill(matrix, other)
+                for temporary in filter(None, (matrix, other)):
+                    temporary.destroy()
+            self._transpose_lags = False
+        self._of_transpose.ksp.setTolerances(*self.ksp.getTolerances())
+        return self._of_transpose
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
         """Solve for one vector. The options must be applied."""
@@ -247,6 +302,7 @@ class LinearSolver:
             if make_room(self.ksp, self._options):
                 continue
             _forget_factor(self.ksp)
+            split_fields(self.ksp, self._options)
             if error or not self.by_multigrid or is_direct(self.ksp):
                 raise failure from error
             multigrid.give_up(self.matrix, self._options, failure)
