@@ -156,7 +156,7 @@ class FiniteElementProblem(Problem):
     def study(self, xi: Array | None) -> Decomposition:
         feeds = self.feeds
         feeds.study(self.inputs, xi)
-        if reason := self._obstacle():
+        if reason := self._why_inseparable():
             for operator in self._positive_operators():
                 operator.watch_cells()
             return Decomposition(reason).without_reduction(reason)
@@ -173,9 +173,9 @@ class FiniteElementProblem(Problem):
                 operator.watch_cells()
         return self._study_with_feeds(xi)
 
-    def _obstacle(self) -> str | None:
+    def _why_inseparable(self) -> str | None:
         """What keeps its forms from being split by parameter, whatever they are like."""
-        reasons = (x._obstacle() for x in self._earlier if isinstance(x, FiniteElementProblem))
+        reasons = (x._why_inseparable() for x in self._earlier if isinstance(x, FiniteElementProblem))
         own = submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
         return own or next(filter(None, reasons), None)
 

@@ -173,8 +173,8 @@ def fit(
     points = box.points(max(_LEAST_POINTS, min(len(xi) // 3, 1000)))
     try:
         separated = {k: SeparatedForm(x, space) for k, x in forms.items() if not x.empty()}
-    except NotSeparable as error:
-        raise Unpromising(f"a form does not split into cell terms: {error}") from None
+    except NotSeparable as cause:
+        raise Unpromising(f"a form does not split into cell terms: {cause}") from None
     spans: dict[str, list[_Span]] = {}
     taken, before = 0, np.inf
     for degree in range(1, len(points)):
