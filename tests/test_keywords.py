@@ -162,5 +162,9 @@ def test_fields_on_a_submesh_of_facets():
     assert_allclose(ends(dh.bounds(problem)).T, [[1, 2]])
     assert_gradients(problem, 1e-4, 1e-6)
     assert problem.identity()
+    power = dh.StaticProblem(
+        a, flux * v * ds, w, hold(V), {"power": flux * w * ds}, entity_maps=[entity_map]
+    )
+    assert_allclose(ends(dh.bounds(power)).T, [[1, 4]])
     with pytest.raises(ValueError, match="outside its submesh"):
         dh.StaticProblem(a, flux * v * ufl.ds(mesh), *rest, entity_maps=[entity_map])

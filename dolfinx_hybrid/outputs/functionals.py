@@ -12,13 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
-from .._compiler import Compiled
+from .._compiler import HOW_TO_MAP, Compiled
 from .._parallel import everywhere, largest, total
 from .._real import real_function
 from .._smooth_max import greatest, helpful
 from .._typing import Array
 from ..assembly.identity import rounded
 from ..assembly.operators import require_form
+from ..assembly.submeshes import belongs_to
 from ..forms.derivatives import Derivatives, compiled
 from ..forms.kernels import integration_cells
 from ..forms.linearity import can_level_off, is_affine, unclipped
@@ -331,9 +332,8 @@ def _own(item: Any, u: Any, label: str) -> Any:
     fault = f"{label} does not belong to this problem"
     if extract_type(item, ufl.Argument):
         raise ValueError(f"{fault}: it holds a trial or test function. Write it in the solution u.")
-    domains: Sequence[Any] = ufl.domain.extract_domains(item)
-    if set(domains) - {u.function_space.mesh.ufl_domain()}:
-        raise ValueError(f"{fault}: it is defined on another mesh.")
+    if not belongs_to(u.function_space.mesh, item):
+        raise ValueError(f"{fault}: it is defined on another mesh. {HOW_TO_MAP}")
     return with_components(item, u)
 
 

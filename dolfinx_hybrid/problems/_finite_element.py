@@ -175,7 +175,9 @@ class FiniteElementProblem(Problem):
 
     def _why_inseparable(self) -> str | None:
         """What keeps its forms from being split by parameter, whatever they are like."""
-        reasons = (x._why_inseparable() for x in self._earlier if isinstance(x, FiniteElementProblem))
+        reasons = (
+            x._why_inseparable() for x in self._earlier if isinstance(x, FiniteElementProblem)
+        )
         own = submeshes.obstacle(self.unknowns.space.mesh, self._forms_given)
         return own or next(filter(None, reasons), None)
 

@@ -178,10 +178,10 @@ class StationaryProblem(FiniteElementProblem):
         )
         return [Caution(text, warns=False)] * bool(self._removed > usual) + super().cautions_after()
 
-    def _obstacle(self) -> str | None:
+    def _why_inseparable(self) -> str | None:
         if parameters_in(*self._null_vectors):
             return "parameters stand in the null space"
-        return super()._obstacle()
+        return super()._why_inseparable()
 
     def _own_identity(self) -> Identity:
         forms = dict(zip(self._labels, self._given, strict=False))

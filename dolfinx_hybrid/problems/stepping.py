@@ -85,6 +85,7 @@ class TimeSteppingProblem(FiniteElementProblem):
         changes = Changes(scheme.carried, clock.changing, len(self.times) - 1)
         step = step_of(scheme.F, self.u, scheme.bcs, changes, scheme.linear, **passed)
         self.unknowns, self.options = step.unknowns, step.options
+        self.null_space = step.null_space
         given = InitialValues(scheme.carried, scheme.solutions)
         self._loop = Loop(step, clock, scheme.updates, scheme.initial, given)
         self._read({} if outputs is None else outputs)
@@ -127,7 +128,7 @@ class TimeSteppingProblem(FiniteElementProblem):
             found[f"what update {k} sets"] = x
             if x in scheme.initial:
                 found[f"initial state {k}"] = scheme.initial[x].expression
-        vectors = self._loop.step.null_space.expressions if self._loop.step.null_space else []
+        vectors = self.null_space.expressions if self.null_space else []
         return found | {f"nullspace[{k}]": x for k, x in enumerate(vectors)}
 
     @contextmanager
@@ -312,8 +313,8 @@ class TimeSteppingProblem(FiniteElementProblem):
     def cautions_after(self) -> list[Caution]:
         return [*super().cautions_after(), *self._loop.step.cautions_after()]
 
-    def _obstacle(self) -> str | None:
-        return self._loop.step._obstacle() or super()._obstacle()
+    def _why_inseparable(self) -> str | None:
+        return self._loop.step._why_inseparable() or super()._why_inseparable()
 
     def _own_identity(self) -> Identity:
         self._clock.wind()
