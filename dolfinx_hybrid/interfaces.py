@@ -384,6 +384,11 @@ class Problem(ABC):
         """Whether it has a `gradient`."""
         return type(self).gradient is not Problem.gradient
 
+    @property
+    def batched(self) -> bool:
+        """Whether samples go through `batch`. Any `gradient` then gives a row for each of them."""
+        return not self.differentiable
+
     @abstractmethod
     def solve(self) -> dict[str, float]:
         """The outputs at the parameters' present values."""

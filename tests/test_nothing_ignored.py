@@ -48,10 +48,14 @@ def test_dirichlet_values_that_change_or_come_from_a_generator():
     forms = u.dx(0) * v.dx(0) * ufl.dx, v * ufl.ds
     static = dh.StaticProblem(*forms, w, iter([bc]), {"y": dh.at(w, 1.0)})
     moving = oscillator(w, [bc])
+    given = {"damping": (1, 0), "load": forms[1], "frequencies": [1], "outputs": {"y": w * ufl.dx}}
+    sweep = dh.HarmonicProblem(forms[0], forms[0], w, [bc], **given)
     lift.value = 2
     assert_allclose(solved(static), 3)
+    # A consistent mass of four cells passes 1/97 of the root's value on to the end.
+    assert_allclose(solved(moving), 2 / 97 * (1 - np.cos(1)), rtol=1e-4)
     with pytest.raises(ValueError, match="must be zero"):
-        moving.solve()
+        sweep.solve()
     lagged = dh.StaticProblem(forms[0], w * v * ufl.dx, w, [bc], {"y": dh.at(w, 1.0)})
     with pytest.raises(ValueError, match="hold the solution u itself"):
         dh.bounds(lagged)

@@ -186,8 +186,8 @@ def test_frequencies_of_blocks():
     assert_allclose(ends(dh.bounds(problem)), lowest * np.sqrt([[1, 3], [2, 3]]), rtol=1e-9)
     with pytest.raises(TypeError, match="u must be a list"):
         dh.StaticProblem(K, v * ufl.dx, fem.Function(V))
-    with pytest.raises(TypeError, match=r"block form.*mixed element.*FunctionProblem"):
-        dh.RandomVibrationProblem(K, M, None, loads=[v * ufl.dx], spectrum=abs)
+    with pytest.raises(TypeError, match="u must be a list"):
+        dh.RandomVibrationProblem(K, M, fem.Function(V), loads=[v * ufl.dx], spectrum=abs)
     other, *trial_and_test = arguments(line(2))
     blocks = [[u * v * ufl.dx, None], [None, ufl.inner(*trial_and_test) * ufl.dx]]
     with pytest.raises(ValueError, match=r"several meshes.*FunctionProblem"):

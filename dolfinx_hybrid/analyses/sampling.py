@@ -119,7 +119,7 @@ def _meaning(run: Run, finder: ExtremeFinder, extremes: Extremes) -> str | None:
         return "Each sample's range is exact: the outputs are proven monotone in the intervals."
     count = int(extremes.unconverged.sum())
     limit = f" {count} searches ended on their iteration limit." * bool(count)
-    return f"Each sample's range is attained by a search, and not proven to be all of it.{limit}"
+    return f"{finder.note}{limit}"
 
 
 def _unscattered(problem: Problem, values: Array) -> str | None:

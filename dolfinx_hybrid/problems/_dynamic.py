@@ -1,7 +1,7 @@
 """What problems with stiffness, damping and mass share."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from numbers import Real
@@ -17,24 +17,32 @@ from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Load, Operator, require_form, space_of
+from ..assembly.operators import Load, Operator, is_blocked, require_form, space_of
 from ..forms.derivatives import Derivatives
 from ..forms.parts import holds_values_of
-from ..forms.separation import NotSeparable
+from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import Term
 from ..interfaces import Decomposition, ReducedModel, Unpromising
 from ..outputs.functionals import Output
+from ..parameters.escapes import expressions_of
 from ..reduction.engine import GalerkinModel, ReducedEquations
 from ..reduction.modes import DynamicForms, Separable, Separating
 from ..solvers import multigrid
+from ._blocks import Blocks
 from ._finite_element import FiniteElementProblem
 
 
 class DynamicProblem(FiniteElementProblem):
-    """M ü + C u̇ + K u = Σ loads, with Dirichlet values of zero. Collective.
+    """M ü + C u̇ + K u = Σ loads. Collective.
 
     `damping` is None, a bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
+
+    Attributes:
+        blocks: For block forms, the mixed space that stands in for theirs.
     """
+
+    blocks: Blocks | None = None
+    _mass_label = "mass"
 
     def __init__(
         self,
@@ -46,44 +54,56 @@ class DynamicProblem(FiniteElementProblem):
         loads: Sequence[Any],
         petsc_options: Mapping[str, Any] | None,
     ):
+        bcs = listed(bcs)
+        if is_blocked(stiffness):
+            self.blocks = blocks = Blocks(stiffness, u)
+            u, bcs = blocks.u, blocks.conditions(bcs)
+            stiffness, mass, *loads = map(blocks.form, (stiffness, mass, *loads))
+            damping = damping if damping is None or is_rayleigh(damping) else blocks.form(damping)
         require_form(stiffness, 2, "stiffness")
-        require_form(mass, 2, "mass")
+        require_form(mass, 2, self._mass_label)
         self.rayleigh: tuple[float, float] | None = None
         if damping is not None and not isinstance(damping, ufl.Form):
             damping = self._proportional(damping, stiffness, mass)
         self.forms = [stiffness, mass, *([] if damping is None else [damping]), *loads]
         for load in loads:
             require_form(load, 1, "A load")
-        bcs = listed(bcs)
         self.u, self.unknowns = u, Unknowns(space_of(self.forms, u), bcs)
         self._prescribed = DirichletLifting(bcs, self.unknowns)
-        self._require_rest()
+        self._conditions = [getattr(bc, "bc", bc) for bc in bcs]
+        self._filled = [u, *(self.blocks.functions if self.blocks else [])]
+        self._require_supports()
         self.stiffness = Operator(stiffness, self.unknowns, "stiffness")
-        self.mass = Operator(mass, self.unknowns, "mass")
+        self.mass = Operator(mass, self.unknowns, self._mass_label)
         self.damping = None if damping is None else Operator(damping, self.unknowns, "damping")
         self.loads = [Load(load, self.unknowns) for load in loads]
         self.options = self._settings.options("dh_dynamic_", petsc_options)
         multigrid.offer(self.unknowns, self.options)
 
-    def _require_rest(self) -> None:
-        held = self._prescribed
-        if held.parameters or not everywhere(self.unknowns.comm, held.values() == 0):
+    def _require_supports(self) -> None:
+        """Refuse Dirichlet values that this kind of problem cannot take."""
+        uncertain = parameters_in(*expressions_of(self._conditions))
+        if uncertain or not everywhere(self.unknowns.comm, self._prescribed.values() == 0):
             raise ValueError(
-                "The Dirichlet values of a dynamic problem must be zero. Solve for the motion "
+                "The Dirichlet values of a frequency response must be zero. Solve for the motion "
                 "relative to the supports, with their acceleration as a load."
             )
+
+    def _unblocked(self, outputs: Any) -> Any:
+        """The user's outputs by name, in terms of `u`."""
+        return self.blocks.outputs(outputs) if self.blocks else outputs
 
     def _watch(self, outputs: Iterable[Output], *more: Any) -> None:
         """Find the parameters, and start the review."""
         self._measures = list(outputs)
-        self._connect([*self.forms, *more], [self.u], self._measures)
+        self._connect([*self.forms, *more], self._filled, self._measures)
 
     def _dynamic_identity(self, *varying: Any) -> Identity:
         labels = ["the stiffness", "the mass", *["the damping"] * bool(self.damping)]
         labels += [f"load {k + 1}" for k in range(len(self.loads))]
         outputs = {f"number {k + 1}": x for k, x in enumerate(self._measures)}
         return self._identity(
-            dict(zip(labels, self.forms, strict=True)), outputs, [self.u, *varying]
+            dict(zip(labels, self.forms, strict=True)), outputs, [*self._filled, *varying]
         )
 
     def _own_identity(self) -> Identity:
@@ -91,11 +111,16 @@ class DynamicProblem(FiniteElementProblem):
 
     def _require_unchanged(self) -> None:
         """Refuse later changes that a solve would pass over."""
-        self._require_rest()
+        self._require_supports()
         for output in self._measures:
             output.require_unmoved()
-        if not everywhere(self.unknowns.comm, not holds_values_of(self.forms, self.u)):
-            raise ValueError("The forms hold the solution u itself. Give them a copy of it.")
+        given = [*self.forms, *self._conditions]
+        if not everywhere(
+            self.unknowns.comm, [not holds_values_of(given, u) for u in self._filled]
+        ):
+            raise ValueError(
+                "The forms or conditions hold the solution u itself. Give them a copy of it."
+            )
 
     def _proportional(self, pair: Any, stiffness: Any, mass: Any) -> Any:
         if not isinstance(pair, Sequence) or len(pair) != 2:
@@ -125,15 +150,23 @@ class DynamicProblem(FiniteElementProblem):
         return found
 
     def work_slopes(
-        self, item: Any, parameters: Sequence[Any], left: Array, right: Array | None = None
+        self,
+        item: Any,
+        parameters: Sequence[Any],
+        left: Array,
+        right: Array | None = None,
+        extend: Callable[[Array], Array] | None = None,
     ) -> dict[Any, Array]:
-        """The derivatives of leftᵀ · matrix · right, or of leftᵀ · load, for free vectors."""
+        """The derivatives of leftᵀ · matrix · right, or of leftᵀ · load.
+
+        The vectors are free ones, unless `extend` makes local arrays of them.
+        """
         if item is None or not self.works[item][2].holds(parameters):
             return {}
         *functions, derivatives = self.works[item]
         for function, values in zip(functions, (left, right), strict=True):
             if values is not None:
-                function.x.array[:] = self.unknowns.extend(values)
+                function.x.array[:] = (extend or self.unknowns.extend)(values)
         return derivatives(parameters)
 
     def _positive_operators(self) -> list[Operator]:
@@ -182,11 +215,7 @@ class DynamicProblem(FiniteElementProblem):
         terms = {name: known.get(name) or x.terms(inputs) for name, x in operators.items()}
         for kind, forms in (("load", loads), ("output", outputs)):
             terms |= {f"{kind} {k}": form.terms(inputs) for k, form in enumerate(forms)}
-        kept = self.u.x.array.copy()
-        self.u.x.array[:] = 0
-        offsets = np.zeros(len(outputs))
-        offsets[: len(self._measures)] = [x.value() if x.plain else 0 for x in self._measures]
-        self.u.x.array[:] = kept
+        offsets = self._offsets(self._measures, len(outputs))
         vectors = [x.assemble for x in loads], [x.assemble for x in outputs]
         rayleigh = self.rayleigh or (0.0, 0.0)
         local = any(output.is_local_strain for output in self._measures)
@@ -194,7 +223,24 @@ class DynamicProblem(FiniteElementProblem):
             inputs, self.options, operators, rayleigh, *vectors, offsets, terms, local
         )
 
+    def _offsets(self, measures: Sequence[Output], count: int) -> Array:
+        """The plain ones' values where `u` is zero, and zeros for the others among `count`."""
+        kept = self.u.x.array.copy()
+        self.u.x.array[:] = 0
+        offsets = np.zeros(count)
+        offsets[: len(measures)] = [x.value() if x.plain else 0 for x in measures]
+        self.u.x.array[:] = kept
+        return offsets
+
     @cached_property
     def _slopes(self) -> dict[int, Load]:
         """Those of the plain outputs, by their numbers."""
         return {k: Load(x.slope, self.unknowns) for k, x in enumerate(self._measures) if x.plain}
+
+
+def is_rayleigh(damping: Any) -> bool:
+    """Whether it is Rayleigh's constants, and not a block form."""
+    blocks = list | tuple | ufl.Form
+    return not isinstance(damping, ufl.Form) and not (
+        isinstance(damping, Sequence) and any(isinstance(x, blocks) for x in damping)
+    )

@@ -53,7 +53,7 @@ class SpectralProblem(DynamicProblem):
             raise ValueError(
                 "There is no damping, so a resonance is unbounded. Give damping=(c0, c1)."
             )
-        self.outputs = outputs_of(outputs, u)
+        self.outputs = outputs_of(self._unblocked(outputs), self.u)
         if bad := [name for name, output in self.outputs.items() if not output.linear]:
             raise ValueError(f"Output {bad[0]!r} must be linear in u to have a frequency response.")
         self._watch(self.outputs.values())

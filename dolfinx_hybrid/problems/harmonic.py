@@ -22,7 +22,7 @@ class HarmonicProblem(SpectralProblem):
 
     Args:
         stiffness, mass: Symmetric bilinear UFL forms.
-        u: The Function in which the outputs are written.
+        u: The Function in which the outputs are written. For block forms, a list of them.
         bcs: Dirichlet conditions, of value zero.
         damping: A bilinear form, or the pair (c0, c1) of C = c0·M + c1·K.
         load: The linear form of the load's amplitude.

@@ -30,7 +30,7 @@ class RandomVibrationProblem(SpectralProblem):
 
     Args:
         stiffness, mass: Symmetric bilinear UFL forms.
-        u: The Function in which the outputs are written.
+        u: The Function in which the outputs are written. For block forms, a list of them.
         bcs: Dirichlet conditions, of value zero.
         damping: The pair (c0, c1) of C = c0·M + c1·K, or a bilinear form.
         loads: The linear forms of a unit amplitude of each random load.

@@ -13,16 +13,21 @@ from .._typing import Array
 from ..interfaces import ONE, Decomposition, Model, Problem
 from ..runtime.jobs import Solved
 from ..runtime.run import LADDER_FORMAT, Record, Run
+from ..search import grid
 from ..search.local import Goal, LocalOptima, ascend, goals, polish
 from ..search.multistart import Search
 from .full_order import FullOrderModel
+from .screening import SURVEY, Screen
 from .unsolved import require_samples_fault
 
+_GRID_FORMAT = 4  # runs with older checkpoints searched every model with no gradient in full
 _COSTLY = 2000  # with more intervals, a reduced model first tries to do without searches
 _STARTS = 3  # the nominal hills from which a sample's search starts
 _SEARCH = 3  # the solves of a sample's search, about
 _SEARCHED = 12  # samples that must show that a peak needs no searches
 _SAME_POINT = 1e-3
+_GRID = {1: 5, 2: 3}  # points along each interval, in a sample of a model with no gradient
+_NARROW = 0.02  # the first step up a hill that lies between those
 
 
 @dataclass(frozen=True)
@@ -116,6 +121,11 @@ class ExtremeFinder:
     def served(self, goals: Sequence[Goal]) -> Array:
         """For the worst case of each goal, a mask of the outputs whose worst case it is."""
         return np.array([self.exact | (np.arange(self.outputs) == goal.output) for goal in goals])
+
+    @property
+    def note(self) -> str:
+        """How a sample's range was found, unless it is exact."""
+        return "Each sample's range is attained by a search, and not proven to be all of it."
 
     def label(self) -> str:
         """What this finder does to a sample, in words that ignore the partition."""
@@ -342,13 +352,107 @@ class Searching(ExtremeFinder):
         return polish(model, self._inputs, rows, found, goal)
 
 
+class Gridded(Searching):
+    """Searches from each hill of a grid, in a model with no gradient and one or two intervals.
+
+    If the nominal model is monotone, the samples are only screened, until one is seen to turn.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float, run: Run):
+        count = problem.inputs.interval_count
+        self._corners = grid.corners(count)
+        self._at_corners = run.numbers("survey", partial(self._surveyed, problem))
+        super().__init__(problem, tolerance, run)
+        self._grid = grid.Grid(count, _GRID[count])
+        self._nodes = [self.add(t) for t in self._grid.points]
+        self._turns: list[Goal] = []  # which the finders of single goals share
+
+    def _surveyed(self, problem: Problem) -> Array:
+        """The nominal outputs at the corners, or nothing if any of them turns."""
+        count = problem.inputs.interval_count
+        survey = grid.Grid(count, SURVEY[count])
+        try:
+            rows = np.zeros(len(survey.points), dtype=int)
+            values = FullOrderModel(problem, None).evaluate(rows, survey.points)[0]
+        except (ValueError, RuntimeError) as error:  # the search knows what to make of that
+            require_samples_fault(problem.inputs.comm, error)
+            return np.zeros(0)
+        return values[survey.corners].ravel() if survey.monotone(values).all() else np.zeros(0)
+
+    def _nominal_search(self, widens: bool) -> Record:
+        if not len(self._at_corners):
+            return super()._nominal_search(widens)
+        values = self._at_corners.reshape(len(self._corners), -1)
+        starts = np.full((len(self.goals), _STARTS), -1)
+        starts[:, 0] = [np.argmax(goal.sense * values[:, goal.output]) for goal in self.goals]
+        return starts.ravel(), self._corners.T[self._inputs.counted]
+
+    @property
+    def _screens(self) -> bool:
+        """Whether nothing has been seen to turn, and no other point was added."""
+        plain = len(self.candidates) == len(self._nodes) and not self._turns
+        return plain and len(self._at_corners) > 0
+
+    @property
+    def note(self) -> str:
+        if not self._screens:
+            return super().note
+        return (
+            "Each sample's range is attained at the ends of the intervals, and not proven to be "
+            "all of it: no check found a value beyond those."
+        )
+
+    def over(self, model: Model, xi: Array, run: Run, label: str) -> Extremes:
+        if model.reduced or not self._screens:
+            return super().over(model, xi, run, label)
+        with run.stage("sampling"):
+            screen = Screen(self._problem, model, xi, self.goals)
+            screened = screen.done(run.scope(self.label()), label, self._batch(model))
+        first = self.of_table(screened.table)
+        if not screened.witnesses:
+            return first
+        for goal, t in screened.witnesses:
+            self._turns.append(goal)
+            if np.abs(np.subtract(self.candidates, t)).max(axis=1).min() > _NARROW:
+                self._starts[goal].append(self.add(t))
+        found = super().over(model, xi, run, label)
+        senses = np.reshape([self.sense or -1, self.sense or 1], (2, 1, 1))
+        found.values[:] = senses * np.maximum(senses * found.values, senses * first.values)
+        return found
+
+    def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
+        """Ascend from each sample's hills on the grid, its best candidate, and the known hills."""
+        objectives = goal.sense * table[..., goal.output]
+        starting = np.zeros(objectives.shape, dtype=bool)
+        starting[self._nodes] = self._grid.hills(objectives[self._nodes])
+        starting[[k for k in self._starts[goal] if k not in self._nodes]] = True
+        starting[objectives.argmax(axis=0), np.arange(len(rows))] = True
+        places, samples = np.nonzero(starting)
+        reach = np.where(np.isin(places, self._nodes), self._grid.spacing / 3, _NARROW)
+        start = np.array(self.candidates)[places]
+        found = ascend(
+            model, self._inputs, rows[samples], start, goal, self._accuracy, reach[:, None]
+        )
+        order = np.lexsort((-found.objective, samples))
+        best = order[samples[order].searchsorted(np.arange(len(rows)))]
+        parts = found.t, found.objective, found.slack, found.settled, found.stationary
+        return LocalOptima(*(x[best] for x in parts))
+
+
 def extreme_finder(
     problem: Problem, known: Decomposition, tolerance: float, run: Run
 ) -> ExtremeFinder:
     """Take the worst cases that are proven, or else search the nominal model for them."""
     inputs = problem.inputs
     ends = known.extremes() if inputs.interval_count else [inputs.midpoint] * 2
-    return ExtremeFinder(problem, ends) if ends else Searching(problem, tolerance, run)
+    if ends:
+        return ExtremeFinder(problem, ends)
+    return (Gridded if takes_grid(problem, run) else Searching)(problem, tolerance, run)
+
+
+def takes_grid(problem: Problem, run: Run) -> bool:
+    """Whether a survey on a grid may stand for a search. With one sample, it would save little."""
+    return run.format >= _GRID_FORMAT and problem.inputs.random_size > 0 and grid.suits(problem)
 
 
 class _Watched(Model):

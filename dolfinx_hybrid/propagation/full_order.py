@@ -1,7 +1,8 @@
 """A problem's full solves, as a model for many samples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class FullOrderModel(Objective):
         self._xi = xi
         self._inputs = inputs or problem.inputs
         self.names = problem.names
-        self.batched = not problem.differentiable
+        self.batched = problem.batched
         self.vectorized = self.batched and problem.vectorized
         self._failed: dict[int, Exception] | None = None
         level = any(problem.traits(name).levels_off for name in problem.names)
@@ -62,6 +63,9 @@ class FullOrderModel(Objective):
         self.latest = t[0]
         if self.batched and output is None:
             return self._batch(rows, self._draws(rows), t), np.empty((len(rows), 0))
+        if self.batched and problem.differentiable:
+            found = self._batch(rows, self._draws(rows), t, output, sense)
+            return found[:, : len(self.names)], found[:, len(self.names) :]
         if self.batched:
             values, slopes = self._differenced(rows, t)
             return values.copy(), slopes[..., output]
@@ -101,7 +105,7 @@ class FullOrderModel(Objective):
         """One sample's outputs, and the gradients of some of them by `xi`, one row each."""
         assert self._xi is not None
         problem, inputs, xi = self.problem, self._inputs, self._xi[[row]]
-        if self.batched:
+        if not problem.differentiable:
             steps = 1e-3 * np.eye(inputs.random_size)
             points = np.vstack([xi, xi + steps, xi - steps])
             found = self._batch(np.full(len(points), row), points, t[None])
@@ -110,31 +114,49 @@ class FullOrderModel(Objective):
         gradients = (problem.gradient(problem.names[k], random) for k in outputs)
         return values, np.vstack([inputs.pullback_random(xi, t[None], g) for g in gradients])
 
-    def _batch(self, rows: Array, xi: Array | None, t: Array) -> Array:
-        """The outputs at some points, each of which belongs to the sample in `rows`."""
+    def _batch(
+        self, rows: Array, xi: Array | None, t: Array, output: int | None = None, sense: int = 0
+    ) -> Array:
+        """The outputs at some points, each of the sample in `rows`, and then any one's gradient."""
         inputs = self._inputs
-        found = np.zeros((len(rows), len(self.names)))
+        found = np.zeros((len(rows), len(self.names) + (output is not None) * inputs.interval_size))
         size = largest(inputs.comm, sum(p.entries for p in inputs.parameters))
         for part in chunks(len(rows), size):
             own, count = t[part] if len(t) > 1 else t, part.stop - part.start
+            draws = None if xi is None else xi[part]
             values = {
-                p.number: np.broadcast_to(
-                    inputs.values(p, None if xi is None else xi[part], own), (count, p.entries)
-                )
+                p.number: np.broadcast_to(inputs.values(p, draws, own), (count, p.entries))
                 for p in inputs.parameters
             }
+            slopes = None if output is None else partial(self._slopes, draws, own, output, sense)
             left = self._left(rows[part])
             for places in [left] if self.vectorized else left[:, None]:
-                self._attempt(values, places, rows[part], found[part])
+                self._attempt(values, slopes, places, rows[part], found[part])
         return found
 
-    def _attempt(self, values: dict[int, Array], places: Array, rows: Array, found: Array) -> None:
+    def _slopes(self, xi: Array | None, t: Array, output: int, sense: int, places: Array) -> Array:
+        """The gradients by `t` of the last batch, which held these places of the points."""
+        inputs = self._inputs
+        gradient = self.problem.gradient(self.names[output], inputs.with_intervals, sense)
+        rows = {p: np.broadcast_to(x, (len(places), p.entries)) for p, x in gradient.items()}
+        draws = None if xi is None else xi[places]
+        return inputs.pullback(draws, t[places % len(t)], rows, len(places))
+
+    def _attempt(
+        self,
+        values: dict[int, Array],
+        slopes: Callable[[Array], Array] | None,
+        places: Array,
+        rows: Array,
+        found: Array,
+    ) -> None:
         """Fill in some places of `found`. Halve a failing batch until the culprits are known."""
         if not len(places):
             return
         try:
             own = values if len(places) == len(rows) else {k: x[places] for k, x in values.items()}
-            found[places] = self.problem.batch(own, len(places))
+            outputs = self.problem.batch(own, len(places))
+            found[places] = np.hstack([outputs, slopes(places)]) if slopes else outputs
         except Exception as error:
             pass_on_interrupt(error)
             culprits = vars(error).pop("culprits", np.full(len(places), len(places) == 1))
@@ -142,11 +164,11 @@ class FullOrderModel(Objective):
                 for p in self._inputs.parameters:
                     p.assign(values[p.number][places[culprits][0]])
                 self._fail(error, rows[places[culprits]])
-                self._attempt(values, places[~culprits], rows, found)
+                self._attempt(values, slopes, places[~culprits], rows, found)
                 return
             before = len(self._failed or ())
             for half in np.array_split(places, 2):
-                self._attempt(values, half, rows, found)
+                self._attempt(values, slopes, half, rows, found)
             if len(self._failed or ()) == before:  # the fault is with arrays, and not with a sample
                 raise
 

@@ -12,7 +12,7 @@ from ..assembly.dirichlet import affine_factors, affine_gradient
 from ..interfaces import Gradient, Unpromising, combined, stacked
 from ..parameters.base import Parameter
 from ..parameters.inputs import Inputs
-from ..solvers.generalised_alpha import GeneralisedAlpha
+from ..solvers.scheme import Multipliers, Scheme, State, StepMatrices
 from .batch import Batch
 from .curved_series import CurvedSeries
 from .dynamic import DynamicEquations
@@ -26,12 +26,11 @@ class Schedule:
     """The steps, and what is read from them.
 
     Attributes:
-        radius: The spectral radius.
-        factors: Those of the loads, at the start and in each step.
+        factors: Those of the loads, in each of the scheme's slots.
     """
 
     times: Array
-    radius: float
+    scheme: Scheme
     factors: Array
     sources: Sequence[Source]
 
@@ -78,15 +77,14 @@ class InitialState:
         return affine_factors(self.variables, batch.inputs, batch.xi, batch.t)
 
 
-class _Stepper(GeneralisedAlpha):
-    """Steps many samples at once, one row each."""
+class _ModalMatrices(StepMatrices):
+    """Those of many samples at once, one row each."""
 
-    def __init__(self, schedule: Schedule, modes: Modes):
-        super().__init__(schedule.times[1], schedule.radius)
+    def __init__(self, scheme: Scheme, modes: Modes):
         self._matrices = matrices = modes.matrices
-        weights = self.weights
+        weights = scheme.weights
         diagonal = weights["K"] * matrices["K"] + weights["M"] * matrices["M"]
-        damping = weights["C"] * matrices["C"]
+        damping = weights.get("C", 0.0) * matrices["C"]
         if damping.ndim == 2:
             self._inverse = 1 / (diagonal + damping)
         else:
@@ -95,12 +93,21 @@ class _Stepper(GeneralisedAlpha):
     def times(self, name: str, x: Array, transpose: bool = False) -> Array:
         return _product(self._matrices[name], x)
 
-    def _solve(self, x: Array, transpose: bool = False) -> Array:
+    def solve(self, x: Array, transpose: bool = False) -> Array:
         return _product(self._inverse, x)
 
 
 def _product(matrices: Array, x: Array) -> Array:
     return matrices * x if matrices.ndim == 2 else (matrices @ x[..., None])[..., 0]
+
+
+def _by_matrix(solves: Sequence[Multipliers]) -> dict[str, Array]:
+    """The derivatives by the entries of each matrix, summed over the solves."""
+    found = {}
+    for name in solves[0].matrices:
+        left, right = np.moveaxis(np.array([x.matrices[name] for x in solves]), 0, -1)
+        found[name] = left @ right.mT
+    return {"C": np.zeros_like(found["K"])} | found
 
 
 class TransientEquations(DynamicEquations):
@@ -123,7 +130,7 @@ class TransientEquations(DynamicEquations):
         steps = len(schedule.times)
         reading = 1.5 * steps * curved.unknowns_read / self.unknowns.count if curved else 0
         calls = steps * len(curved.numbers) if curved else 0
-        self.effort = Effort(28 + 4 * steps + reading, 20 + reading, 25, calls)
+        self.effort = Effort(28 + 4 * len(schedule.factors) + reading, 20 + reading, 25, calls)
 
     def start(self) -> Array:
         snapshots, curved = super().start(), self._curved
@@ -133,22 +140,23 @@ class TransientEquations(DynamicEquations):
             self.floor = np.array([floors.get(k, floor) for (k, _), floor in each])
         return snapshots
 
-    def _steps(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
+    def _steps(self, modes: Modes) -> Iterator[State]:
         schedule, factors = self._schedule, self._initial.factors(modes.batch)
         d, v = (np.sum(x * factors[:, None], axis=2) for x in np.split(modes.starts, 2, axis=2))
         loads = modes.loads.reshape(d.size, schedule.factors.shape[1])
 
-        def load(n: int) -> Array:
-            return (loads @ schedule.factors[n + 1]).reshape(d.shape)
+        def load(slot: int) -> Array:
+            return (loads @ schedule.factors[slot]).reshape(d.shape)
 
-        return _Stepper(schedule, modes).forward(d, v, load, len(schedule.times) - 1)
+        matrices = _ModalMatrices(schedule.scheme, modes)
+        return schedule.scheme.forward(matrices, (d, v), load, len(schedule.times) - 1)
 
     def _series(self, modes: Modes) -> Array:
         """Of shape (samples, series, times)."""
         if self._curved is None or modes.batch is None:  # the nominal model reads only gauges
-            found = [np.einsum("sm,smo->so", d, modes.outputs) for d, _ in self._steps(modes)]
+            found = [np.einsum("sm,smo->so", d, modes.outputs) for d, *_ in self._steps(modes)]
             return np.stack(found, axis=-1) + self._full.offsets[:, None]
-        d = np.stack([d for d, _ in self._steps(modes)], axis=-1)
+        d = np.stack([d for d, *_ in self._steps(modes)], axis=-1)
         series = modes.outputs.mT @ d + self._full.offsets[:, None]
         for i, own in enumerate(series):
             sample = modes.batch.part(slice(i, i + 1))
@@ -172,8 +180,9 @@ class TransientEquations(DynamicEquations):
 
     def _motion(self, modes: Modes) -> Motion:
         """All steps' states, and the outputs' static adjoints, which square their accuracy."""
-        d, v = np.moveaxis(np.array(list(self._steps(modes))), 0, -1)
-        a = np.diff(v, prepend=v[..., :1]) / self._schedule.times[1]
+        states = np.moveaxis(np.array(list(self._steps(modes))), 0, -1)
+        d = states[0]
+        v, a = self._schedule.scheme.rates(states)
         reach = np.linalg.norm(d, axis=1, keepdims=True).max(axis=2, keepdims=True) + 1e-300
         adjoints = modes.outputs / (np.linalg.norm(modes.outputs, axis=1, keepdims=True) + 1e-300)
         scale = reach * np.sqrt(d.shape[2] / 8)
@@ -184,14 +193,14 @@ class TransientEquations(DynamicEquations):
 
     def _floor(self, modes: Modes) -> Array:
         """A tenth of each series' peak, or the round-off of one that is zero by symmetry."""
-        reach = max(np.linalg.norm(d) for d, _ in self._steps(modes))
+        reach = max(np.linalg.norm(d) for d, *_ in self._steps(modes))
         noise = 1e-5 * reach * np.linalg.norm(modes.outputs[0], axis=0)
         sizes = np.maximum(0.1 * np.abs(self._series(modes)[0]).max(axis=1), noise)
         return sizes[[k for k, _ in self._schedule.sources]]
 
     def _slopes(self, modes: Modes, output: int) -> Slopes:
-        schedule, stepper = self._schedule, _Stepper(self._schedule, modes)
-        d, v = np.moveaxis(np.array(list(self._steps(modes))), 0, -1)
+        schedule, states = self._schedule, list(self._steps(modes))
+        d = np.stack([d for d, *_ in states], axis=-1)
         k = schedule.sources[output][0]
         weights = self._weights(self._series(modes), schedule.sources[output])
         outputs = np.zeros(modes.outputs.shape)
@@ -200,20 +209,18 @@ class TransientEquations(DynamicEquations):
         else:
             sources, direct = modes.outputs[..., [k]] * weights[:, None], {}
             outputs[..., k] = np.sum(d * weights[:, None], axis=-1)
-        z, y = np.zeros((2, *d.shape))  # the start's, and then each step's
-
-        def visit(n: int, forces: Array, inertia: Array) -> None:
-            z[..., n + 1], y[..., n + 1] = forces, inertia
-
-        by_start = stepper.backward(lambda n: sources[..., n], d.shape[-1] - 1, visit)
+        solves: list[Multipliers] = []
+        matrices = _ModalMatrices(schedule.scheme, modes)
+        by_start = schedule.scheme.backward(
+            matrices, states, lambda n: sources[..., n], solves.append
+        )
         shapes = np.split(modes.starts, 2, axis=2)
         by_shape = np.einsum("ksm,ksmj->sj", np.array(by_start), np.array(shapes))
         varying = self._full.inputs.with_intervals
         explicit = affine_gradient(self._initial.variables, by_shape / self._comm.size, varying)
-        moves = [np.diff(x, prepend=0) for x in (d, v)]
-        between = [x - (1 - stepper.af) * move for x, move in zip((d, v), moves, strict=True)]
-        matrices = {"K": -z @ between[0].mT, "C": -z @ between[1].mT, "M": y @ moves[1].mT}
-        return Slopes(matrices, z @ schedule.factors, outputs, combined((1, explicit), (1, direct)))
+        z = np.stack([x.load for x in solves], axis=-1)
+        by_load = z @ schedule.factors[[x.slot for x in solves]]
+        return Slopes(_by_matrix(solves), by_load, outputs, combined((1, explicit), (1, direct)))
 
     def _curved_sources(
         self, modes: Modes, k: int, d: Array, weights: Array

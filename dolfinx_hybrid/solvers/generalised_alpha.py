@@ -5,139 +5,110 @@ the inertia force p. So it needs no initial acceleration, and unknowns may have 
 spectral radius of 1 it is Newmark's average acceleration.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from .._typing import Array
-from ..assembly.operators import Operator, weighted_sum
-from .linear import LinearSolver
-from .options import Options
+from .scheme import BySlot, Multipliers, Scheme, State, StepMatrices
 
 
-class GeneralisedAlpha(ABC):
-    """The steps, on arrays that a subclass knows how to multiply and solve for."""
+class GeneralisedAlpha(Scheme):
+    """Slot 0 is the balance at the start, and slot n the step that ends at n·h."""
+
+    kept = 2
 
     def __init__(self, step: float, radius: float):
         self.h = step
-        self.am, self.af = (3 - radius) / (2 + 2 * radius), 1 / (1 + radius)
+        self.am = (3 - radius) / (2 + 2 * radius)
+        self.af = self.signature = 1 / (1 + radius)
         self.gamma = 0.5 + self.am - self.af
         self._kappa = step * self.gamma * self.af / self.am
+        self.weights = {
+            "K": self.af * self._kappa,
+            "C": self.af,
+            "M": self.am / (self.gamma * step),
+        }
 
-    @property
-    def weights(self) -> dict[str, float]:
-        """Those of "K", "C" and "M" in the matrix of a step."""
-        return {"K": self.af * self._kappa, "C": self.af, "M": self.am / (self.gamma * self.h)}
+    def load_times(self, steps: int) -> Array:
+        return np.r_[0.0, (np.arange(steps) + self.af) * self.h]
 
-    @abstractmethod
-    def times(self, name: str, x: Array, transpose: bool = False) -> Array:
-        """One of the matrices "K", "C" and "M" times a vector."""
-
-    @abstractmethod
-    def _solve(self, x: Array, transpose: bool = False) -> Array:
-        """Solve with the matrix of a step."""
+    def support_times(self, steps: int) -> Array:
+        return np.arange(steps + 1) * self.h
 
     def forward(
-        self, d: Array, v: Array, load: Callable[[int], Array], steps: int
-    ) -> Iterator[tuple[Array, Array]]:
-        """The displacement and velocity at the start and after each step.
-
-        `load(n)` is that of the step from n, at the time (n + `af`)·`h`, or with −1 that at 0.
-        """
-        h, am, af, gamma = self.h, self.am, self.af, self.gamma
-        if af == 0.5:
-            yield from self._newmark(d, v, load, steps)
+        self,
+        matrices: StepMatrices,
+        start: Sequence[Array],
+        load: BySlot,
+        steps: int,
+        supports: BySlot | None = None,
+    ) -> Iterator[State]:
+        h, am, af, gamma, times = self.h, self.am, self.af, self.gamma, matrices.times
+        if af == 0.5 and supports is None:
+            yield from self._newmark(matrices, start, load, steps)
             return
-        e, p = v, load(-1) - self.times("C", v) - self.times("K", d)
+        d, v = start
+        e, p = v, load(0) - times("C", v) - times("K", d)
         yield d, v
-        for n in range(steps):
+        for n in range(1, steps + 1):
             rate = (v - (1 - am) * e) / am
             move = h * (gamma * rate + (1 - gamma) * e)
-            forces = self.times("C", v) + self.times("K", d + af * move) + (1 - am / gamma) * p
-            w = self._solve(load(n) - forces)
-            p = (self.times("M", w) / h - (1 - gamma) * p) / gamma
+            forces = load(n) - times("C", v) - times("K", d + af * move) - (1 - am / gamma) * p
+            if supports is None:
+                w = matrices.solve(forces)
+            else:
+                w = self._solve_moving(matrices, forces, (supports(n) - d - move) / self._kappa)
+            p = (times("M", w) / h - (1 - gamma) * p) / gamma
             d, v, e = d + move + self._kappa * w, v + w, rate + af / am * w
             yield d, v
 
     def _newmark(
-        self, d: Array, v: Array, load: Callable[[int], Array], steps: int
-    ) -> Iterator[tuple[Array, Array]]:
+        self, matrices: StepMatrices, start: Sequence[Array], load: BySlot, steps: int
+    ) -> Iterator[State]:
         """`forward` at a spectral radius of 1, where e and p drop out."""
+        d, v = start
         yield d, v
-        for n in range(steps):
+        for n in range(1, steps + 1):
             middle = d + self.h / 2 * v
-            v = v + self._solve(load(n) - self.times("C", v) - self.times("K", middle))
+            v = v + matrices.solve(load(n) - matrices.times("C", v) - matrices.times("K", middle))
             d = middle + self.h / 2 * v
             yield d, v
 
     def backward(
-        self, source: Callable[[int], Array], last: int, visit: Callable[[int, Array, Array], None]
+        self,
+        matrices: StepMatrices,
+        states: Sequence[State],
+        source: Callable[[int], Array],
+        visit: Callable[[Multipliers], None],
+        moving: bool = False,
     ) -> tuple[Array, Array]:
-        """The derivatives by the initial d and v of Σ source(n) · d_n, up to the step `last`.
-
-        `visit(n, z, y)` gets the multipliers of the step from n: z of f − C v − K d, and y of M Δv.
-        Those of the start come last, with n = −1.
-        """
-        h, am, af, gamma = self.h, self.am, self.af, self.gamma
-        D = source(last)
+        h, am, af, gamma, times = self.h, self.am, self.af, self.gamma, matrices.times
+        D = source(len(states) - 1)
         V = E = P = np.zeros_like(D)
-        for n in reversed(range(last)):
-            pull = self._kappa * D + V + af / am * E + self.times("M", P, True) / (gamma * h)
-            z = self._solve(pull, True)
-            visit(n, z, (P - am * z) / (gamma * h))
-            Kz = self.times("K", z, True)
-            move = D - af * Kz
+        for n in range(len(states) - 1, 0, -1):
+            pull = self._kappa * D + V + af / am * E + times("M", P, True) / (gamma * h)
+            z = matrices.solve(pull, True)
+            G = self._by_moves(matrices, pull, z) / self._kappa if moving else 0.0
+            works = self._works(states[n - 1], states[n], z, (P - am * z) / (gamma * h))
+            visit(Multipliers(n, z, works, G))
+            Kz = times("K", z, True)
+            move = D - G - af * Kz
             rate = E + h * gamma * move
-            D, V = D - Kz + source(n), V - self.times("C", z, True) + rate / am
+            D = D - G - Kz + source(n - 1)
+            V = V - times("C", z, True) + rate / am
             E = h * (1 - gamma) * move - (1 - am) / am * rate
             P = (1 - 1 / gamma) * P - (1 - am / gamma) * z
-        visit(-1, P, np.zeros_like(P))
-        return D - self.times("K", P, True), V + E - self.times("C", P, True)
+        visit(Multipliers(0, P, self._works(states[0], states[0], P, P), 0.0))
+        return D - times("K", P, True), V + E - times("C", P, True)
 
+    def _works(
+        self, before: State, after: State, z: Array, y: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        """For the multipliers z of f − C v − K d, and y of M Δv."""
+        d, v = (a + self.af * (b - a) for a, b in zip(before, after, strict=True))
+        return {"K": (-z, d), "C": (-z, v), "M": (y, after[1] - before[1])}
 
-class Stepper(GeneralisedAlpha):
-    """Steps this rank's free rows, with one solver's set-up for each `update`. Collective.
-
-    Attributes:
-        options: Those of its solver, which must be applied while it steps.
-    """
-
-    def __init__(self, step: float, radius: float, options: Options):
-        super().__init__(step, radius)
-        self.options = options
-        self._solver: Any = None
-        self._symmetric = True
-
-    def update(self, K: Operator, C: Operator | None, M: Operator) -> None:
-        """Use these operators at the parameters' present values."""
-        operators = {name: x for name, x in {"K": K, "C": C, "M": M}.items() if x}
-        self._matrices = {name: x.assemble() for name, x in operators.items()}
-        if self._symmetric and not all(x.is_symmetric() for x in operators.values()):
-            self._symmetric, self._solver = False, None
-        parts = [(self.weights[name], matrix) for name, matrix in self._matrices.items()]
-        A = weighted_sum(parts, self._solver and self._solver.matrix)
-        if self._solver is None:
-            self._solver = LinearSolver(A, self.options, "cholesky" if self._symmetric else "lu")
-            self._x, self._y = A.createVecs()
-
-    def recover(self) -> None:
-        """Drop a solver that an interrupt may have left half set up."""
-        self._solver = None
-        self.options.recover()
-
-    def _apply(self, operation: Callable[[Any, Any], None], x: Array) -> Array:
-        self._x.array = x
-        operation(self._x, self._y)
-        return self._y.array_r.real.copy()
-
-    def times(self, name: str, x: Array, transpose: bool = False) -> Array:
-        if (matrix := self._matrices.get(name)) is None:
-            return np.zeros_like(x)
-        return self._apply(matrix.multTranspose if transpose else matrix.mult, x)
-
-    def _solve(self, x: Array, transpose: bool = False) -> Array:
-        transpose = transpose and not self._symmetric
-        return self._apply(partial(self._solver.apply, transpose=transpose), x)
+    def rates(self, states: Array) -> tuple[Array, Array]:
+        v = states[1]
+        return v, np.diff(v, prepend=v[..., :1]) / self.h

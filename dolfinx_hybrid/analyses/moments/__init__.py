@@ -1,6 +1,7 @@
 """The range of each output's mean and standard deviation over the intervals."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from ..._progress import progress
 from ..._typing import Array
 from ...interfaces import ONE, Objective, Problem
 from ...propagation.evaluator import Evaluator
+from ...propagation.extremes import takes_grid
 from ...propagation.full_order import FullOrderModel
 from ...propagation.recorded import Recorded
 from ...propagation.sampling_rules import standard_normal
@@ -28,6 +30,7 @@ from ...search.local import Goal, Records, ascend, goals
 from ...search.multistart import Search
 from ..worst_cases import CriticalCases
 from .blind_spots import missed_along_lines, moves_far_out
+from .corners import settled_at_corners
 from .covariances import deferred
 from .objectives import Integrated, Statistics, Unbounded
 from .perturbation import FirstOrder, SecondOrder
@@ -142,16 +145,23 @@ def _found(run: Run, method: str, order: int, paired: bool, options: dict[str, A
 
 
 def _searched(
-    rough: Objective, fine: Objective, paired: bool, notes: list[str]
+    rough: Objective, fine: Objective, paired: bool, notes: list[str], cheapest: Objective | None
 ) -> dict[Goal, tuple[float, Array]]:
-    """Search a cheap model from many starts, and finish each extreme on the accurate one."""
+    """Search a cheap model from many starts, and finish each extreme on the accurate one.
+
+    A survey of the `cheapest` model, if there is one, may make that needless.
+    """
     inputs, own = fine.problem.inputs, 2 * len(fine.problem.names)  # the means and the variances
     wanted = goals(len(fine.names) if paired else own)
     records = Records(fine)
     if not inputs.interval_count:
         records.evaluate(ONE, inputs.midpoint[None])
         return records.records
-    search, settled = Search(rough, watched=own), True
+    if cheapest:
+        found = settled_at_corners(records if cheapest is fine else cheapest, records, wanted)
+        if not (wanted := [goal for goal in wanted if goal not in found]):
+            return records.records
+    search, settled = Search(records if rough is fine else rough, watched=own), True
     with progress(len(wanted), "moments") as bar:
         for goal in wanted:
             peak = search.peaks(goal)[0] if goal.output < own else search.improve(goal)
@@ -159,9 +169,7 @@ def _searched(
             bar.update()
     if not settled:
         notes.append("A search ended on its iteration limit.")
-    if rough is fine:
-        return search.records
-    for goal in wanted:
+    for goal in wanted if rough is not fine else ():
         if goal.output < own:
             ascend(records, inputs, ONE, search.records[goal][1], goal, (1e-5, 1e-7), 0.25)
         else:
@@ -175,11 +183,11 @@ def _perturbation(problem: Problem, run: Run, order: int, paired: bool) -> Found
     numbers = 16.0 * count * size**order + 4.0 * size**2 * (order > 1 or not problem.differentiable)
     run.require_memory(numbers, f"An expansion in {size} random numbers", "Use method='sampling'.")
     model = FirstOrder(problem) if order == 1 else SecondOrder(problem)
-    rough = fine = Recorded(model, run.scope(f"order {order}"))
-    if order == 2 and size > 3:
-        rough = Recorded(FirstOrder(problem), run.scope("order 1"))
+    fine = Recorded(model, run.scope(f"order {order}"))
+    first = fine if order == 1 else Recorded(FirstOrder(problem), run.scope("order 1"))
+    rough, cheapest = first if size > 3 else fine, first if takes_grid(problem, run) else None
     notes = [f"Estimated: these are the moments of an expansion of order {order} about the means."]
-    records = _searched(rough, fine, paired, notes)
+    records = _searched(rough, fine, paired, notes, cheapest)
     for k, name in enumerate(problem.names if size else ()):
         (misfit,) = run.numbers(f"misfit {order} {k}", partial(_misfit, model, records, k))
         if np.isnan(misfit):
@@ -242,13 +250,17 @@ def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found
         return max(float(found), missed * (missed > 100 * tolerance))
 
     # The rule must hold at the ends of the intervals too, where the scatter may be greater.
-    trials = np.outer(
-        [0.5, 0, 1][: 3 if inputs.interval_count else 1], np.ones(inputs.interval_size)
-    )
+    places = [0.5, 0, 1][: 3 if inputs.interval_count else 1]
+    trials = list(np.outer(places, np.ones(inputs.interval_size)))
+    thrifty = takes_grid(run.problem, run)
     last, model = rule(order - 1), rule(order)
     while True:
         final = node_count(size, order + 1) > _AFFORDABLE_NODES or order >= 16
-        error = max(change(model, last, t, final) for t in trials)
+        error = _greatest(
+            partial(change, model, last, final=final),
+            trials,
+            tolerance if thrifty and not final else np.inf,
+        )
         if final or error <= tolerance:
             break
         order += 1
@@ -259,10 +271,20 @@ def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found
     ]
     if error > 0.01 and order > 1:
         warn(f"{notes[0]} It has not converged: use method='sampling'.")
-    records = _searched(
-        rule(min(order, 2 if size <= 3 else 1), checked=False), model, paired, notes
-    )
+    rough = rule(min(order, 2 if size <= 3 else 1), checked=False)
+    records = _searched(rough, model, paired, notes, rule(1, checked=False) if thrifty else None)
     return Found(model, records, [*notes, evaluator.note])
+
+
+def _greatest(change: Callable[[Array], float], trials: list[Array], enough: float) -> float:
+    """The greatest change at some points. One that exceeds `enough` ends it, and goes first."""
+    found = 0.0
+    for k, t in enumerate(trials):
+        found = max(found, change(t))
+        if found > enough:
+            trials.insert(0, trials.pop(k))
+            break
+    return found
 
 
 def _sampled(run: Run, samples: int, seed: int, rule: str, tolerance: float) -> Integrated:

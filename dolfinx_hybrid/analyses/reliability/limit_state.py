@@ -94,6 +94,10 @@ class LimitState(DerivedProblem):
     def differentiable(self) -> bool:
         return self.base.differentiable
 
+    @property
+    def batched(self) -> bool:
+        return self.base.batched
+
     def margins(self, outputs: Array, limits: Mapping[int, Array]) -> Array:
         """The components' margins, from rows of outputs and of the limits by parameter number."""
         margins = outputs @ self.weights.T + self._fixed
@@ -116,7 +120,8 @@ class LimitState(DerivedProblem):
         return dict(zip(self.names, self.outputs_of(self._last)[0].tolist(), strict=True))
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
-        return self.outputs_of(self.margins(self.base.batch(values, count), values))
+        self._last = self.margins(self.base.batch(values, count), values)
+        return self.outputs_of(self._last)
 
     def _component(self, name: str) -> int:
         return self.names.index(name) if self.separate else int(self.governing(self._last)[0])
@@ -130,7 +135,13 @@ class LimitState(DerivedProblem):
         return combined(*parts)
 
     def gradient(self, name: str, parameters: Sequence[Parameter], sense: int = 0) -> Gradient:
-        return self._gradient(self._component(name), parameters, sense)
+        if self.separate:
+            return self._gradient(self._component(name), parameters, sense)
+        governing = self.governing(self._last)[:, None]  # of each sample of a batch
+        components = np.unique(governing).tolist()
+        return combined(
+            *((governing == k, self._gradient(k, parameters, sense)) for k in components)
+        )
 
     def _gradient(
         self, k: int, parameters: Sequence[Parameter], sense: int, held: int = -1
