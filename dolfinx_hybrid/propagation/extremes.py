@@ -26,8 +26,10 @@ _STARTS = 3  # the nominal hills from which a sample's search starts
 _SEARCH = 3  # the solves of a sample's search, about
 _SEARCHED = 12  # samples that must show that a peak needs no searches
 _SAME_POINT = 1e-3
-_GRID = {1: 5, 2: 3}  # points along each interval, in a sample of a model with no gradient
+_GRID = 5  # points along each interval, in a sample of a model with no gradient
 _NARROW = 0.02  # the first step up a hill that lies between those
+_STANDS_OUT = 0.1  # the share of a sample's width by which such a hill rises above the grid
+_RIVAL = 0.01  # the share within which the next best points may hide a higher hill
 
 
 @dataclass(frozen=True)
@@ -363,9 +365,10 @@ class Gridded(Searching):
         self._corners = grid.corners(count)
         self._at_corners = run.numbers("survey", partial(self._surveyed, problem))
         super().__init__(problem, tolerance, run)
-        self._grid = grid.Grid(count, _GRID[count])
+        self._accuracy = 0.0, tolerance / 200  # short first steps promise little
+        self._grid = grid.Grid(count, _GRID)
         self._nodes = [self.add(t) for t in self._grid.points]
-        self._turns: list[Goal] = []  # which the finders of single goals share
+        self._turned: set[str] = set()  # the labels of such work, for all goals' finders
 
     def _surveyed(self, problem: Problem) -> Array:
         """The nominal outputs at the corners, or nothing if any of them turns."""
@@ -390,7 +393,7 @@ class Gridded(Searching):
     @property
     def _screens(self) -> bool:
         """Whether nothing has been seen to turn, and no other point was added."""
-        plain = len(self.candidates) == len(self._nodes) and not self._turns
+        plain = len(self.candidates) == len(self._nodes) and not self._turned
         return plain and len(self._at_corners) > 0
 
     @property
@@ -409,26 +412,29 @@ class Gridded(Searching):
             screen = Screen(self._problem, model, xi, self.goals)
             screened = screen.done(run.scope(self.label()), label, self._batch(model))
         first = self.of_table(screened.table)
-        if not screened.witnesses:
+        if not screened.turned:
             return first
-        for goal, t in screened.witnesses:
-            self._turns.append(goal)
-            if np.abs(np.subtract(self.candidates, t)).max(axis=1).min() > _NARROW:
-                self._starts[goal].append(self.add(t))
+        self._turned.add(label)
+        for t in screened.witnesses:
+            self.add(t)
         found = super().over(model, xi, run, label)
         senses = np.reshape([self.sense or -1, self.sense or 1], (2, 1, 1))
         found.values[:] = senses * np.maximum(senses * found.values, senses * first.values)
         return found
 
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
-        """Ascend from each sample's hills on the grid, its best candidate, and the known hills."""
+        """Ascend from each point that may lie on a sample's highest hill."""
         objectives = goal.sense * table[..., goal.output]
-        starting = np.zeros(objectives.shape, dtype=bool)
-        starting[self._nodes] = self._grid.hills(objectives[self._nodes])
-        starting[[k for k in self._starts[goal] if k not in self._nodes]] = True
-        starting[objectives.argmax(axis=0), np.arange(len(rows))] = True
+        nodes, width = objectives[self._nodes], np.ptp(objectives, axis=0)
+        smooth = self._grid.weights(np.array(self.candidates)) @ nodes
+        narrow = objectives - smooth > _STANDS_OUT * width
+        starting = narrow.copy()
+        starting[self._nodes] |= self._grid.hills(nodes)
+        starting[self._starts[goal]] |= len(self._starts[goal]) > 1
+        leading = np.argsort(-objectives, axis=0, kind="stable")[:3], np.arange(len(rows))
+        starting[leading] |= objectives[leading] >= objectives.max(axis=0) - _RIVAL * width
         places, samples = np.nonzero(starting)
-        reach = np.where(np.isin(places, self._nodes), self._grid.spacing / 3, _NARROW)
+        reach = np.where(narrow[places, samples], _NARROW, self._grid.spacing / 3)
         start = np.array(self.candidates)[places]
         found = ascend(
             model, self._inputs, rows[samples], start, goal, self._accuracy, reach[:, None]

@@ -46,6 +46,12 @@ class Grid:
         self.corners = np.flatnonzero(np.all(self.points % 1 == 0, axis=1))
         self._shape = (size,) * intervals
 
+    def weights(self, t: Array) -> Array:
+        """Rows that interpolate values at the points to some `t`, linearly along each interval."""
+        gaps = np.abs(t[:, None] - self.points) / self.spacing
+        weights = np.prod(np.maximum(1 - gaps, 0), axis=2)
+        return weights / weights.sum(axis=1, keepdims=True)
+
     def monotone(self, values: Array) -> Array:
         """For each column of values at the points: whether it turns along no line of the grid."""
         noise = NOISE * np.abs(values).max(axis=0)
