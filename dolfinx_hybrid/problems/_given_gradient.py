@@ -12,12 +12,13 @@ from ..parameters.base import Parameter, restoring
 
 Slopes = dict[str, dict[str, Array]]  # by output and input: a row of entries for each sample
 
+UNCHECKED = "The gradient was not checked, as the function fails at the point where that is done."
 _STEP = 1e-3  # of an interval, or of a standard deviation
 _ALLOWED = 0.01  # the share by which a derivative may miss its difference
 _NOISE = 1e-9  # of an output: what an iterative solver leaves
 
 
-def read(
+def read_slopes(
     given: Any,
     outputs: Sequence[str],
     arguments: Mapping[str, Parameter],
@@ -116,9 +117,6 @@ def disagreements(
             names = [name for name, x in arguments.items() if x is p]
             found += _along(problem, p, names, here, given)
     return found
-
-
-UNCHECKED = "The gradient was not checked, as the function fails at the point where that is done."
 
 
 def _along(problem: Problem, p: Any, names: list[str], here: Array, given: Slopes) -> list[str]:

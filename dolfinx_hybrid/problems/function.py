@@ -17,8 +17,7 @@ from ..interfaces import Caution, Decomposition, Gradient, Problem, blaming, com
 from ..parameters.base import Parameter, restoring
 from ..parameters.bystanders import hidden_influences
 from ..parameters.meshless import parameter_of
-from . import _given_gradient
-from ._given_gradient import Slopes
+from ._given_gradient import UNCHECKED, Slopes, disagreements, read_slopes
 
 
 class FunctionProblem(Problem):
@@ -165,9 +164,7 @@ class FunctionProblem(Problem):
         assert self._gradient
         given = self._applied(self._gradient, "gradient", values, rows)
         try:
-            return _given_gradient.read(
-                given, self.names, self._arguments, self._fixed, _count(rows)
-            )
+            return read_slopes(given, self.names, self._arguments, self._fixed, _count(rows))
         except ValueError as error:
             if (culprits := vars(error).get("culprits")) is not None:
                 row = rows if isinstance(rows, int) else int(culprits.argmax())
@@ -210,10 +207,10 @@ class FunctionProblem(Problem):
         found = self._feeds.cautions_before() if self._feeds else []
         if self._gradient and self._faults is None:
             solves = self.solves
-            self._faults = _given_gradient.disagreements(self, self._arguments, self._last_slopes)
+            self._faults = disagreements(self, self._arguments, self._last_slopes)
             self.solves = solves
         self._first = None
-        wrong = {text: text != _given_gradient.UNCHECKED for text in self._faults or ()}
+        wrong = {text: text != UNCHECKED for text in self._faults or ()}
         return found + [Caution(text, warns=x, voids_proofs=x) for text, x in wrong.items()]
 
     def cautions_after(self) -> list[Caution]:

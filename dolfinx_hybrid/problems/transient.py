@@ -253,7 +253,10 @@ class TransientProblem(DynamicProblem):
             self.inputs.set(*self.inputs.probe())
             states = [*self._start()]
             if self._supports.moving:
-                states += [self._supports.at(time) for time in self.times[-1] * np.r_[0.37, 1]]
+                states += [
+                    self._supports.at(time)
+                    for time in self.times[[len(self.times) // 3, -1]].tolist()
+                ]
             starts = [of_values(space, self._local(x)) for x in states]
             factors = np.vstack([np.zeros((0, 2)), *map(series, self._loading.tabulated().T)])
         return self._dynamic_identity(self._time.constant) | {

@@ -27,11 +27,8 @@ class SteadyLifting:
         self._stiffness = stiffness
         self._u = u
         self._space = u.function_space
-        entries = [
-            p[index] if index else p
-            for p in prescribed.parameters
-            for index in np.ndindex(p.ufl_shape)
-        ]
+        variables: list[Any] = prescribed.parameters
+        entries = [p[index] if index else p for p in variables for index in np.ndindex(p.ufl_shape)]
         self._factors = [1.0, *entries]
         self._loads: dict[int, Load] = {}
         self._outputs: dict[Output, Output] = {}
