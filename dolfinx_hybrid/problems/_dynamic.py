@@ -188,10 +188,10 @@ class DynamicProblem(FiniteElementProblem):
 
         found = Decomposition("no enclosure is known for a dynamic response", True, reduction)
         found.first_format = 4
-        reason = self._obstacle()
+        reason = self._why_in_full()
         return found.without_reduction(reason) if reason else found
 
-    def _obstacle(self) -> str | None:
+    def _why_in_full(self) -> str | None:
         """Why the outputs allow no reduced model, if they do not."""
         held = any(output.offset_parameters for output in self._measures)
         return "a part of an output holds a parameter, but not the solution" if held else None

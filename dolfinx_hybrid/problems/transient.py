@@ -424,7 +424,7 @@ class TransientProblem(DynamicProblem):
         self._states = []
         super().recover()
 
-    def _obstacle(self) -> str | None:
+    def _why_in_full(self) -> str | None:
         obstacles = {
             "an output holds the time": self._time.stands_in(*(x.form for x in self._measures)),
             "the Dirichlet values change in time": self._supports.moving,
