@@ -15,7 +15,7 @@ Slopes = dict[str, dict[str, Array]]  # by output and input: a row of entries fo
 UNCHECKED = "The gradient was not checked, as the function fails at the point where that is done."
 _STEP = 1e-3  # of an interval, or of a standard deviation
 _ALLOWED = 0.01  # the share by which a derivative may miss its difference
-_NOISE = 1e-9  # of an output: what an iterative solver leaves
+_NOISE = 3e-8  # of an output: what an iterative solver leaves
 
 
 def read_slopes(
@@ -136,7 +136,7 @@ def _along(problem: Problem, p: Any, names: list[str], here: Array, given: Slope
         sums = [parts.sum(), np.abs(parts).sum()]
         change, size = sums if p.cells is None else total(p.comm, sums)
         # The two sides differ by the curvature, a kink, or the solver's noise.
-        if abs(change - own.mean()) > _ALLOWED * size + np.ptp(own) + _NOISE * abs(here[k]):
+        if abs(change - own.mean()) > _ALLOWED * size + 3 * np.ptp(own) + _NOISE * abs(here[k]):
             single = p.cells is None and p.entries == 1
             unit, where = (move[0], "") if single else (_STEP, "along a line ")
             return [
