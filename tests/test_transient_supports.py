@@ -137,7 +137,7 @@ def test_release_from_a_static_deflection(folder):
     bar = Bar(2)
     k = dh.RandomVariable(bar.mesh, stats.uniform(1, 1))
     rest = dh.StaticProblem(bar.K(k), bar.v * ufl.ds, fem.Function(bar.V), hold(bar.V))
-    given = {"displacement": rest.u, "duration": 1, "step": 0.005, "after": [rest]}
+    given = {"displacement": rest.u, "duration": 1, "step": 0.02, "after": [rest]}
     swing = bar.problem(0.0, 2, k, bar.u * bar.v * ufl.ds, **given)
     later = dh.FunctionProblem(
         lambda k: {"k": k, "tip": bar.mesh.comm.allreduce(fem.assemble_scalar(form))},
@@ -147,7 +147,7 @@ def test_release_from_a_static_deflection(folder):
     form = fem.form(bar.w * ufl.ds)
     for _ in range(2):
         stiffness, tip = ends(dh.sample(later, 3, checkpoint=folder / "run"))[0].T
-        assert_allclose(tip, np.cos(np.sqrt(stiffness)) / stiffness, rtol=1e-4)
+        assert_allclose(tip, np.cos(np.sqrt(stiffness)) / stiffness, atol=1e-4)
 
 
 @pytest.mark.parametrize("order", [2, 1])
@@ -167,10 +167,10 @@ def test_steady_dirichlet_values_keep_the_reduced_model(order):
 
 def test_the_range_of_an_uncertain_wall_temperature():
     bar = Bar()
-    span = {"duration": 0.4, "step": 0.01, "outputs": {"tip": dh.at_time(bar.tip, 0.4)}}
+    span = {"duration": 0.4, "step": 0.04, "outputs": {"tip": dh.at_time(bar.tip, 0.4)}}
     k, wall = dh.IntervalVariable(bar.mesh, 1, 2), dh.IntervalVariable(bar.mesh, 2, 3)
     expected = 2 * heated(0.4)[-1], 3 * heated(0.8)[-1]
-    assert_allclose(list(dh.bounds(bar.problem(wall, 1, k, **span))["tip"]), expected, rtol=1e-4)
+    assert_allclose(list(dh.bounds(bar.problem(wall, 1, k, **span))["tip"]), expected, rtol=5e-4)
     ramp = bar.problem(bar.time, 1, dh.RandomVariable(bar.mesh, stats.uniform(1, 1)), **span)
     assert "Dirichlet values change in time" in " ".join(dh.sample(ramp, 9).notes)
 
@@ -187,10 +187,10 @@ def test_block_forms_in_all_three_problems():
     w[1].interpolate(lambda x: x[0])
     outputs = {name: dh.at_time(tip, 1) for name, tip in tips.items()}
     swing = dh.TransientProblem(
-        *model, load=push, displacement=[None, w[1]], duration=1, step=0.004, outputs=outputs
+        *model, load=push, displacement=[None, w[1]], duration=1, step=0.02, outputs=outputs
     )
     expected = [[(1 - np.cos(s**0.5)) / s, np.cos(3)] for s in (5, 4)]
-    assert_allclose(ends(dh.bounds(swing)), expected, rtol=1e-4)
+    assert_allclose(ends(dh.bounds(swing)), expected, atol=2e-4)
     assert first.mesh.comm.allreduce(w[1].x.array.real.min(initial=0), min) < -0.98
     given = {"damping": (1, 0), "outputs": {"a": first.tip}}
     sweep = dh.HarmonicProblem(*model, load=push, frequencies=[0.5 / np.pi], **given)

@@ -422,6 +422,13 @@ class Gridded(Searching):
         found.values[:] = senses * np.maximum(senses * found.values, senses * first.values)
         return found
 
+    def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
+        if not self._screens:
+            return super().worst(model, rows, goal)
+        values = [model.evaluate(rows, t[None])[0][:, goal.output] for t in self._corners]
+        best = self._corners[np.argmax(goal.sense * np.array(values), axis=0)]
+        return self._ascend(model, rows, best, goal).t
+
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
         """Ascend from each point that may lie on a sample's highest hill."""
         objectives = goal.sense * table[..., goal.output]

@@ -22,6 +22,8 @@ SURVEY = {1: 33, 2: 5}  # points along each interval, at which the nominal model
 _CALLS = 5.8  # for a sample on average, with the survey. The checks take what is left.
 _LEAST_CHECKED = 4  # samples, beside those with the flattest edges
 _MOST_AXES = 16  # random numbers whose extreme samples are checked
+_RANKED = 10_000  # samples by each doubt. To sort millions would cost more than a formula does.
+_MEMBERS = 16  # points inside, where each makes a new distribution of an `Imprecise`
 _WITNESSES = 2  # for each goal
 _STRIDES = {1: [0.6180339887], 2: [0.7548776662, 0.5698402910]}  # of evenly spread sequences
 
@@ -82,6 +84,8 @@ class Screen:
         self._watched = sorted({goal.output for goal in goals})
         self._outputs = len(problem.names)
         self._intervals = count = problem.inputs.interval_count
+        plain = all(p.increasing for p in problem.inputs.with_intervals)
+        self._period = len(xi) if plain else _MEMBERS
         self._corners = grid.corners(count)
         self._steps = np.concatenate([grid.inward(corner) for corner in self._corners])
         self._near = np.repeat(np.arange(2**count), count)  # the corners of each step's edge
@@ -112,7 +116,7 @@ class Screen:
         model = self._model
 
         def work(rows: Array) -> Array:
-            t = (0.5 + np.outer(rows + 1, _STRIDES[self._intervals])) % 1
+            t = (0.5 + np.outer(rows % self._period + 1, _STRIDES[self._intervals])) % 1
             fixed = np.array([model.evaluate(rows, x[None])[0] for x in self._corners])
             return self._seen(fixed[:0], fixed, model.evaluate(rows, t)[0], t).packed()
 
@@ -203,8 +207,7 @@ class Screen:
         for goal in self._goals:
             ends, own = (goal.sense * x[..., goal.output] for x in (corners, seen.own))
             gains = np.nan_to_num(own - ends.max(axis=0) - _noise(ends))
-            places = np.argsort(-gains, kind="stable")[:_WITNESSES]
-            found += [seen.t[k] for k in places if gains[k] > 0]
+            found += [seen.t[k] for k in _highest(gains, _WITNESSES) if gains[k] > 0]
         return found
 
 
@@ -237,9 +240,15 @@ def _in_turn(measures: Iterator[Array], count: int) -> Array:
     """An order of the samples: the highest by each measure, the second highest, and so on."""
     ranks = np.full(count, np.inf)
     for k, measure in enumerate(measures):
-        order = np.argsort(-measure, kind="stable")
-        ranks[order] = np.minimum(ranks[order], np.arange(count) + k / (k + 1))
+        order = _highest(measure, _RANKED)
+        ranks[order] = np.minimum(ranks[order], np.arange(len(order)) + k / (k + 1))
     return np.argsort(ranks, kind="stable")
+
+
+def _highest(values: Array, count: int) -> Array:
+    """The places of at most so many, the highest first."""
+    places = np.argpartition(-values, min(count, len(values)) - 1)[:count]
+    return places[np.argsort(-values[places], kind="stable")]
 
 
 class _Some(Model):
