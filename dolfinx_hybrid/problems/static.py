@@ -11,7 +11,7 @@ from .._parallel import everywhere
 from .._typing import Array
 from ..assembly.fingerprint import Fingerprint
 from ..assembly.load_gradient import LoadGradient
-from ..assembly.operators import Load, Operator, is_blocked, multiply, require_form
+from ..assembly.operators import Load, Operator, is_blocked, multiply, refuse_compiled, require_form
 from ..enclosures.linear import LinearEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.parts import holds_values_of
@@ -20,7 +20,6 @@ from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, combine
 from ..reduction.engine import GalerkinModel
 from ..reduction.linear import LinearEquations
 from ..reduction.readout import hides_errors
-from ..solvers.linear_system import Equations
 from ._fed_statics import reduced_model
 from ._keywords import Keywords
 from ._stationary import StationaryProblem
@@ -38,6 +37,10 @@ class StaticProblem(StationaryProblem):
         bcs: Dirichlet conditions.
         outputs: By name: scalar forms, `at(expression, point)` or `maximum(expression)`.
         petsc_options: Options for the linear solver ("ksp_…", "pc_…").
+        P: A bilinear form to build the preconditioner from, as in DOLFINx.
+        nullspace: Numbers, UFL expressions or Functions that span the null space: `[1.0]` for a
+            pure Neumann problem, or `[(0, 1)]` for the pressure of two fields. The solution is
+            orthogonal to them in L2, and any part of the load that is out of balance is removed.
         keywords: `after`, `shape` and the others that every problem takes. See `Keywords`.
     """
 
@@ -52,9 +55,13 @@ class StaticProblem(StationaryProblem):
         outputs: Mapping[str, Any] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        nullspace: Sequence[Any] | None = None,
+        P: Any = None,
         **keywords: Unpack[Keywords],
     ):
         self._accept(keywords)
+        refuse_compiled(a, "a")
+        refuse_compiled(L, "L")
         if is_blocked(a):
             u, bcs, outputs, a, L = self._unblocked(u, bcs, outputs, a, L)
         require_form(a, 2, "a")
@@ -62,11 +69,12 @@ class StaticProblem(StationaryProblem):
             L = ufl.Form([])
         else:
             require_form(L, 1, "L")
-        super().__init__([a, L], u, bcs, outputs, petsc_options)
+        super().__init__([a, L], u, bcs, outputs, petsc_options, nullspace)
         self.stiffness = Operator(a, self.unknowns, "stiffness")
+        self.stiffness.sign = None  # the equation may be written with a minus
         self.load = Load(L, self.unknowns)
         self.load_gradient: LoadGradient | None = None
-        self.equations = Equations(self.stiffness, self.options)
+        self.equations = self._equations_of(self.stiffness, P)
 
     def _solution(self) -> Array:
         self.equations.update()
@@ -83,6 +91,12 @@ class StaticProblem(StationaryProblem):
         )
         return None if better is free else (self.unknowns.extend(better) + prescribed)[:, 0]
 
+    def _unbalanced(self) -> Array:
+        assert self._last is not None
+        forces, owned = self.load.assemble(), self.unknowns.owned
+        forces[:owned] -= multiply(self.stiffness.whole, self._last[:owned, None])[:, 0]
+        return forces
+
     def _lifted(self, loads: Array, prescribed: Array) -> Array:
         unknowns = self.unknowns
         if everywhere(unknowns.comm, prescribed == 0):
@@ -95,7 +109,8 @@ class StaticProblem(StationaryProblem):
         unknowns = self.unknowns
         if prescribed is None:
             return unknowns.extend(self.equations.solve(unknowns.restrict(loads)))
-        return unknowns.extend(self.equations.solve(self._lifted(loads, prescribed))) + prescribed
+        found = unknowns.extend(self.equations.solve(self._lifted(loads, prescribed))) + prescribed
+        return self.null_space.orthogonal(found) if self.null_space else found
 
     @cached_property
     def _work(self) -> tuple[Derivatives, Derivatives]:
@@ -155,6 +170,11 @@ class StaticProblem(StationaryProblem):
     def _study_with_feeds(self, xi: Array | None) -> Decomposition:
         found = Decomposition(self.feeds.obstacle, reduction=partial(reduced_model, self, xi))
         reason = hides_errors(self.outputs)
+        chain = [self, *self.feeds.stages]
+        if self.null_space and self.feeds.shape:
+            reason = "the shape moves the inner product of the null space"
+        elif self.feeds.stages_vary and any(getattr(x, "null_space", None) for x in chain):
+            reason = "a chain of solves has a null space"
         return found.without_reduction(reason) if reason else found
 
     def _study(self, xi: Array | None) -> Decomposition:
@@ -163,6 +183,7 @@ class StaticProblem(StationaryProblem):
             loads = self.load.terms(self.inputs)
         except NotSeparable as error:
             return Decomposition(f"a form does not split into cell terms: {error}")
+        self.equations.require_null_space()  # where every term shows itself
         if loads and all(term.uniform for term in loads):
             self.load_gradient = LoadGradient(loads)
 
@@ -171,7 +192,9 @@ class StaticProblem(StationaryProblem):
             equations = LinearEquations(self, stiffness.all_terms, loads, xi[0], tolerance)
             return GalerkinModel(equations, self.inputs, xi, tolerance)
 
-        found = LinearEnclosure(self, stiffness, loads, reduction)
+        found = LinearEnclosure(self, stiffness, loads, reduction, self.stiffness.sign or 1)
+        if self.stiffness.sign == -1:
+            found.first_format = 4  # earlier bases had another norm
         reason = hides_errors(self.outputs)
         return found.without_reduction(reason) if reason else found
 

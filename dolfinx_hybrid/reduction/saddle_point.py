@@ -4,6 +4,7 @@ Each vector is split into its multipliers p and the rest u. For each new p the b
 supremizer (Rozza and Veroy 2007): the u of least energy whose constraints are those of that p.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ class SaddlePoint:
         multipliers = np.zeros(len(unknowns.free), dtype=bool)
         noise = unknowns.probes()[unknowns.free, :1]
         for k in range(space.num_sub_spaces):
-            own = np.isin(unknowns.free, np.ravel(space.sub(k).collapse()[1]))[:, None]
+            own = unknowns.of_field(k)[:, None]
             # Under a load on one field, a multiplier's own block does little of the work.
             response = own * solver.solve(own * noise)
             work = [np.vdot(response, x) for x in (multiply(matrix, response), noise)]
@@ -53,32 +54,46 @@ class SaddlePoint:
         return SaddlePoint(solver, unknowns, multipliers, _weights(matrix, multipliers))
 
     def norm(self, symmetric: bool) -> PETSc.Mat:
-        """A on u if that is an energy, and otherwise the weights."""
+        """A or −A on u if that is an energy, and otherwise the weights."""
         matrix, comm = self.solver.matrix, self.unknowns.comm
         count = comm.allreduce(int(self.multipliers.sum()))
+        sign = -1 if total(comm, diagonal(matrix) @ ~self.multipliers) < 0 else 1
+        negative = count if sign > 0 else self.unknowns.count - count
         vector = matrix.createVecRight()
-        if not (symmetric and negative_pivots(self.solver.ksp) == count):
+        if not (symmetric and negative_pivots(self.solver.ksp) == negative):
             vector.array[:] = self.weights
             return PETSc.Mat().createDiagonal(vector)
         norm = matrix.copy()
+        norm.scale(sign)
         vector.array[:] = ~self.multipliers
         norm.diagonalScale(vector, vector)
         vector.array[:] = self.weights * np.where(self.multipliers, 1, 1e-10)
         norm.setDiagonal(vector, PETSc.InsertMode.ADD)
         return norm
 
-    def extend(self, basis: Basis, candidates: Array, lost: float, most: int) -> int:
-        """As `Basis.extend`. The two parts of a candidate count alike, whatever their units."""
+    def extend(
+        self,
+        basis: Basis,
+        candidates: Array,
+        lost: float,
+        most: int,
+        admissible: Callable[[Array], Array],
+    ) -> int:
+        """As `Basis.extend`. The two parts of a candidate count alike, whatever their units.
+
+        `admissible` takes any null space out of some vectors.
+        """
         before, sizes = basis.size, basis.norms(candidates)
 
         def part(own: Array) -> Array:
-            vectors = candidates * own[:, None]
+            vectors = admissible(candidates * own[:, None])
             norms = basis.norms(vectors)
             return vectors * np.where(norms > _ROUND_OFF * sizes, sizes / norms, 0)
 
         if added := basis.extend(part(self.multipliers), lost, before + (most - before) // 3):
             lifted = self.solver.solve(self.weights[:, None] * basis.vectors(-added))
-            basis.extend(basis.normalised(lifted * ~self.multipliers[:, None]), 1e-10, most)
+            lifted = admissible(lifted * ~self.multipliers[:, None])
+            basis.extend(basis.normalised(lifted), 1e-10, most)
         basis.extend(part(~self.multipliers), lost, most)
         return basis.size - before
 
