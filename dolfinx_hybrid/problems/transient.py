@@ -274,7 +274,7 @@ class TransientProblem(DynamicProblem):
 
     def _motion(self) -> Iterator[State]:
         self._loading.update()
-        times = self._scheme.support_times(self._steps)
+        times = self._scheme.support_times(self._steps).tolist()
         supports = (lambda slot: self._supports.at(times[slot])) if self._supports.moving else None
         start = list(self._start())
         return self._scheme.forward(self._matrices, start, self._loading, self._steps, supports)
@@ -383,7 +383,7 @@ class TransientProblem(DynamicProblem):
         """The derivatives of Σ source(n) · d_n up to the step `last`, by one sweep back in time."""
         scheme, supports = self._scheme, self._supports
         held = supports.holds(wanted)
-        times = scheme.support_times(self._steps)
+        times = scheme.support_times(self._steps).tolist()
         found: Gradient = {}
 
         def visit(solve: Multipliers) -> None:
