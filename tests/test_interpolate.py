@@ -1,5 +1,7 @@
 """Functions that follow parameters, as coefficients and as Dirichlet values."""
 
+import gc
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -141,3 +143,12 @@ def test_no_fit_passes_over_a_narrow_condition():
     load = 1 + 0.05 * z + ufl.conditional(abs(z - 0.53) < 0.03, 1, 0)
     Q = fem.functionspace(mesh, ("DG", 0))
     assert dh.sample(rod(mesh, 1.0, dh.interpolate(Q, load)), 128)["tip"].upper.max() > 2
+
+
+def test_a_compiled_form_keeps_its_follower_for_a_function():
+    mesh = line()
+    k = dh.IntervalVariable(mesh, 1.0, 3.0)
+    form = fem.form(dh.interpolate(fem.functionspace(mesh, ("DG", 0)), k**2) * ufl.dx)
+    gc.collect()
+    problem = dh.FunctionProblem(lambda k: WORLD.allreduce(fem.assemble_scalar(form)), {"k": k})
+    np.testing.assert_allclose(ends(dh.bounds(problem))[:, 0], [1, 9])

@@ -312,6 +312,15 @@ def _keeping(method: Callable[..., Any]) -> Callable[..., Any]:
     return build
 
 
+def _holding(method: Callable[..., Any]) -> Callable[..., Any]:
+    def build(self: fem.Form, *args: Any, **kwargs: Any) -> None:
+        method(self, *args, **kwargs)
+        # A compiled form has only the C++ object, and a follower that was dropped is not refreshed.
+        self._hybrid_kept = [follower_of(x) for x in core(self).coefficients]
+
+    return build
+
+
 def _integrating(function: Callable[..., Any]) -> Callable[..., Any]:
     def assemble(form: Any, *args: Any, **kwargs: Any) -> Any:
         found = function(form, *args, **kwargs)
@@ -352,6 +361,7 @@ def watch_dolfinx() -> None:
         (fem.Function, ["copy", "collapse"], _copying),
         (fem.Constant, ["__init__"], _refusing),
         (fem.DirichletBC, ["__init__"], _keeping),
+        (fem.Form, ["__init__"], _holding),
         (fem, ["assemble_scalar"], _integrating),
     ]
     for solver in (petsc.LinearProblem, petsc.NonlinearProblem):

@@ -45,6 +45,7 @@ class Blocks:
     Attributes:
         u: The solution in the mixed space.
         functions: The user's.
+        rows: For each block, the mixed space's number of each of its local unknowns.
     """
 
     def __init__(self, form: Any, functions: Any = None):
@@ -57,7 +58,7 @@ class Blocks:
             raise ValueError(
                 "Blocks on several meshes are not supported. Put your solver in a FunctionProblem."
             )
-        self.space, self._rows = mixed_space(self._spaces)
+        self.space, self.rows = mixed_space(self._spaces)
         self.u = real_function(self.space)
         self.functions = [] if functions is None else self._checked(functions)
         self._shared = np.full(len(self.u.x.array), np.nan)
@@ -65,7 +66,7 @@ class Blocks:
 
     def take_up_changes(self) -> None:
         """Copy what the user has set in the Functions into the mixed solution."""
-        for function, rows in zip(self.functions, self._rows, strict=False):
+        for function, rows in zip(self.functions, self.rows, strict=False):
             if not everywhere(self.space.mesh.comm, function.x.array == self._shared[rows]):
                 self.u.x.array[rows] = self._shared[rows] = function.x.array.real
 
@@ -110,7 +111,7 @@ class Blocks:
         for bc in bcs:
             own = [
                 _Condition(bc, rows, self.space)
-                for space, rows in zip(self._spaces, self._rows, strict=True)
+                for space, rows in zip(self._spaces, self.rows, strict=True)
                 if hasattr(bc, "dof_indices") and constrains(bc, space)
             ]
             found += own or [bc]
@@ -119,14 +120,14 @@ class Blocks:
     def joined(self, loads: Mapping[Any, Array]) -> Array:
         """A local array of the mixed space, from rows for some of the user's Functions."""
         found = np.zeros(len(self._shared))
-        for function, rows in zip(self.functions, self._rows, strict=False):
+        for function, rows in zip(self.functions, self.rows, strict=False):
             if function in loads:
                 found[rows] = loads[function][0]
         return found
 
     def share_out(self) -> None:
         """Copy the mixed solution into the user's Functions."""
-        for function, rows in zip(self.functions, self._rows, strict=False):
+        for function, rows in zip(self.functions, self.rows, strict=False):
             function.x.array[:] = self._shared[rows] = self.u.x.array[rows]
 
 

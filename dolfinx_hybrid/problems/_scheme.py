@@ -150,7 +150,7 @@ class Scheme:
         if not self.blocks:
             return {self.previous[0]: Copy(self.u)}
         return {
-            x: Copy(self.u, rows) for x, rows in zip(self.previous, self.blocks._rows, strict=True)
+            x: Copy(self.u, rows) for x, rows in zip(self.previous, self.blocks.rows, strict=True)
         }
 
     def _update(self, function: Any, given: Any) -> tuple[Any, Source]:

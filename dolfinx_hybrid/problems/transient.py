@@ -15,15 +15,15 @@ from .._checks import positive
 from .._identity import Identity, listing, series
 from .._memory import require_memory
 from .._parallel import everywhere, total
-from .._smooth_max import helpful
 from .._typing import Array
-from ..assembly.identity import of_values, rounded
+from ..assembly.identity import of_values
 from ..assembly.operators import Operator
 from ..forms.parts import holds_values_of
 from ..forms.separation import parameters_in
 from ..interfaces import Caution, Gradient, Traits, combined
 from ..outputs.functionals import Output, output_of, require_names
 from ..outputs.in_time import OverTime
+from ..outputs.series import Readings
 from ..parameters.escapes import Origin, data_in, note_solution, origin_of
 from ..parameters.followers import followers_in
 from ..reduction.curved_series import CurvedSeries, gauges
@@ -167,25 +167,15 @@ class TransientProblem(DynamicProblem):
         return {name: x for name, x in given.items() if x}
 
     def _read(self, outputs: Mapping[str, OverTime]) -> list[Output]:
-        """The series. Each name gets the number of one, and the signs of its peak or its time."""
-        measures = []
-        self._sources: dict[str, tuple[int, Any]] = {}
-        end = self.times[-1]
-        for k, (name, given) in enumerate(outputs.items()):
-            if not isinstance(given, OverTime):
-                raise TypeError(
-                    f"Output {name!r} must be dh.peak(...), dh.at_time(...) or dh.history(...)."
-                )
-            if given.time is not None and not 0 <= given.time <= end:
-                raise ValueError(
-                    f"Output {name!r}: the time {given.time:g} is outside 0 to {end:g}."
-                )
-            measures.append(output_of(given.output, self.u, f"Output {name!r}"))
-            spaced = end * np.arange(1, given.points + 1) / max(given.points, 1)
-            own = {f"{name}@{t:.6g}": (k, t) for t in spaced}
-            self._sources |= own or {name: (k, given.signs or given.time)}
-        self.names = tuple(self._sources)
-        return measures
+        """The output of each series."""
+        if odd := [name for name, x in outputs.items() if not isinstance(x, OverTime)]:
+            raise TypeError(
+                f"Output {odd[0]!r} must be dh.peak(...), dh.at_time(...) or dh.history(...)."
+            )
+        self._readings = Readings(outputs, self.times, self.unknowns.comm)
+        self._sources = self._readings.sources
+        self.names = self._readings.names
+        return [output_of(x.output, self.u, f"Output {name!r}") for name, x in outputs.items()]
 
     def _local(self, owned: Array) -> Array:
         return self.unknowns.accumulate(padded(self.unknowns, owned))
@@ -262,12 +252,7 @@ class TransientProblem(DynamicProblem):
         return self._dynamic_identity(self._time.constant) | {
             "the steps": listing([len(self.times), self._scheme.signature]),
             "the duration": listing(self.times[-1]),
-            "the outputs' times": str(
-                [
-                    (k, how if isinstance(how, tuple) else rounded(how))
-                    for k, how in self._sources.values()
-                ]
-            ),
+            **self._readings.identity(),
             "the loads' factors": factors,
             "the initial state and the Dirichlet values": np.vstack(starts),
         }
@@ -328,34 +313,17 @@ class TransientProblem(DynamicProblem):
         return float(top)
 
     def traits(self, name: str) -> Traits:
-        k, how = self._sources[name]
-        crests = self._branches(partial(self._crests, name), partial(self._crest_gradient, name))
-        return Traits(
-            crests if isinstance(how, tuple) else None, levels_off=self._measures[k].levels_off
+        readings, k = self._readings, self._sources[name][0]
+        crests = self._branches(
+            lambda: readings.crests(name, self.series),
+            lambda weights, wanted: self._gradient(k, readings.of_crests(name, weights), wanted),
         )
-
-    def _crests(self, name: str) -> Array:
-        """On the first rank, the crests of the series and of its negative. Other steps are −∞."""
-        k, signs = self._sources[name]
-        y = np.outer(signs, self.series[k])
-        padded = np.pad(y, ((0, 0), (1, 1)), constant_values=-np.inf)
-        crests = np.where((y >= padded[:, :-2]) & (y > padded[:, 2:]), y, -np.inf).ravel()
-        return crests[: None if self.inputs.comm.rank == 0 else 0]
-
-    def _crest_gradient(self, name: str, weights: Array, parameters: Sequence[Any]) -> Gradient:
-        k, signs = self._sources[name]
-        return self._gradient(
-            k, signs @ self.inputs.comm.bcast(weights).reshape(len(signs), -1), parameters
-        )
+        levels_off = self._measures[k].levels_off
+        return Traits(crests if readings.is_peak(name) else None, levels_off=levels_off)
 
     def _derivatives(self, name: str, parameters: Sequence[Any], sense: int) -> Gradient:
-        k, time = self._sources[name]
-        if isinstance(time, tuple):
-            weights = helpful(self.inputs.comm, self._crests(name), sense)
-            return self._crest_gradient(name, weights, parameters)
-        return self._gradient(
-            k, np.maximum(1 - np.abs(self.times - time) / self.times[1], 0), parameters
-        )
+        weights = self._readings.weights(name, self.series, sense)
+        return self._gradient(self._sources[name][0], weights, parameters)
 
     def _gradient(self, k: int, weights: Array, parameters: Sequence[Any]) -> Gradient:
         """That of a weighted sum of a series."""
