@@ -81,3 +81,9 @@ def test_bad_functions():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             dh.bounds(dh.FunctionProblem(f, inputs))
+
+
+def test_form_tells_how_far_it_went_before_the_model_failed():
+    problem = dh.FunctionProblem(lambda x: x + 0 * np.sqrt(10 - x), {"x": stats.norm()})
+    with pytest.raises(ValueError, match="FORM went 12 standard deviations out"):
+        dh.reliability(problem, dh.above("value", 20), method="form")

@@ -8,12 +8,14 @@ from ...propagation.extremes import ExtremeFinder, extreme_finder
 from ...propagation.full_order import FullOrderModel
 from ...propagation.recorded import Recorded
 from ...results.interval import Interval
-from ...runtime.jobs import Solved
+from ...runtime.jobs import Solved, amend
 from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
 from ..moments import expanded
 from .limit_state import LimitState
+
+_REMOTE = 8  # standard deviations, for a probability below 1e-15
 
 
 def second_moment(state: LimitState, run: Run) -> list[Interval]:
@@ -40,7 +42,13 @@ def design_point(state: LimitState, worst: "Worst", start: Array, run: Run) -> t
             )[None]
 
         solved = Solved(state, model, searched=worst.searches)
-        (found,) = run.map("linearised", work, x[None], 1 + len(x), solved=solved)
+        try:
+            (found,) = run.map("linearised", work, x[None], 1 + len(x), solved=solved)
+        except (ValueError, RuntimeError) as error:
+            if (distance := np.linalg.norm(x)) > _REMOTE:
+                words = f"FORM went {distance:.0f} standard deviations out, and the model failed: "
+                amend(error, words, " So remote a failure is negligible. Use method='auto'.")
+            raise
         return found[0], found[1:]
 
     x, (g, slope) = start, linearised(start)

@@ -1,7 +1,7 @@
-"""Time loops: sampled heat conduction beside a hand-written loop, and the solves that bounds take.
+"""Heat conduction in time beside a hand-written loop, and the solves that bounds take.
 
-    python bench_stepping.py                            all, at full size
-    python bench_stepping.py --samples 500 --mesh 20    a quick look
+    python bench_models.py                            all, at full size
+    python bench_models.py --samples 500 --mesh 20    a quick look
 
 Run it on one rank. It is timed as `bench_speed.py` is.
 """
@@ -12,10 +12,10 @@ import basix.ufl
 import numpy as np
 import ufl
 from baselines import Matrix, cholesky
-from common import check, report, sheet, timed
+from common import check, plane_stress, report, sheet, timed
 from dolfinx import fem
 from dolfinx.fem import petsc
-from models import lognormal, on_edge, rectangle
+from models import lognormal, on_edge, rectangle, thermoelastic
 from petsc4py import PETSc
 
 import dolfinx_hybrid as dh
@@ -119,14 +119,26 @@ def plasticity(rows, read):
     )
 
 
+def stretched(rows):
+    """The first frequency of a sheet with two interval dimensions and an interval modulus."""
+    mesh, V, clamp = sheet(rows)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
+    stiffness = ufl.inner(plane_stress(u, dh.IntervalField(mesh, 190e9, 230e9)), ufl.grad(v))
+    shape = ufl.elem_mult(dh.IntervalVariable(mesh, [-0.01, -0.05], [0.01, 0.05]), x)
+    forms = stiffness * ufl.dx, 7850 * ufl.inner(u, v) * ufl.dx
+    return dh.ModalProblem(*forms, [clamp], modes=1, shape=shape)
+
+
 def solves_of_bounds(rows):
     heat = Heat(rows, lambda mesh: dh.IntervalField(mesh, 0.9, 1.1)).problem()
     problems = {
         "heat": heat,
-        "plasticity, under full load": plasticity(rows // 4, lambda tip: dh.at_time(tip, 0.25)),
-        "plasticity, the peak of a cycle": plasticity(rows // 4, dh.peak),
+        "thermoelasticity": thermoelastic(2 * round(rows / 8**0.5)).build(),
+        "a frequency, with two dimensions": stretched(round(rows / 2**0.5)),
+        "plasticity, under full load": plasticity(rows // 9, lambda tip: dh.at_time(tip, 0.25)),
+        "plasticity, the peak of a cycle": plasticity(rows // 9, dh.peak),
         # Its extremes lie inside the intervals, so the search is long, and the mesh is coarse.
-        "plasticity, the permanent set": plasticity(8, lambda tip: tip),
+        "plasticity, the permanent set": plasticity(4, lambda tip: tip),
     }
     for name, problem in problems.items():
         result = dh.bounds(problem)
