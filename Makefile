@@ -16,26 +16,30 @@ export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 # With more ranks than cores, MPICH's busy waiting makes a run several times slower.
 SHARING := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
-ON_TWO = $(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial"
-ON_THREE = $(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired"
+ON_TWO = $(MPIRUN) -n 2 $(PY) -m pytest -q -m "not serial and not long"
+ON_THREE = $(SHARING) $(MPIRUN) -n 3 $(PY) -m pytest -q -m "not serial and not paired and not long"
 
 files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 SHORT := tests/test_builds.py
 BROAD := $(call files,builds function modal modal_bounds moments nonlinear results sampling static \
 	static_bounds stored_files surrogates transient unsolved vibration)
-PARTITIONED := $(call files,builds checkpoints ensembles identity interrupts karhunen_loeve modal \
+PARTITIONED := $(call files,after builds checkpoints ensembles identity interrupts karhunen_loeve modal \
 	parameters results sampling separation static structures unsolved)
 
-.PHONY: demo test test-ranks test-selection test-0.10 test-builds test-openmpi test-complex test-binary \
-	test-lowest test-installs test-laws lint bench clean
+.PHONY: demo test test-long test-ranks test-selection test-0.10 test-builds test-openmpi test-complex \
+	test-binary test-lowest test-installs test-laws lint bench clean
 
 demo: $(VENV)/has-package
 	$(MPIRUN) -n 2 $(PY) demos/cantilever_plate.py
 
 test: $(VENV)/has-test
-	$(PY) -m pytest -q -n 2 -m "not paired"
+	$(PY) -m pytest -q -n 2 -m "not paired and not long"
 	$(ON_TWO) --one-case=first
 	$(ON_THREE) --one-case=last $(PARTITIONED)
+
+test-long: $(VENV)/has-test
+	$(PY) -m pytest -q -n 2 -m "long and not paired"
+	$(MPIRUN) -n 2 $(PY) -m pytest -q -m "long and not serial"
 
 test-ranks: $(VENV)/has-test
 	$(ON_TWO)

@@ -196,3 +196,20 @@ def test_other_versions_of_dolfinx(version, code, message):
     run = subprocess.run([sys.executable, "-W", "always", "-c", script], capture_output=True)
     assert (run.returncode, run.stdout.split()) == (code, [b"plain"])
     assert run.stderr.decode().count(message) == 1
+
+
+def test_a_time_loop_with_a_shape_feeds_a_solve_with_a_null_space():
+    """The bar of length L warms evenly to 1, and the second solve spreads that as L²/12."""
+    mesh = line(6)
+    V, u, v = arguments(mesh, 2)
+    T, old, w = (fem.Function(V) for _ in range(3))
+    length, x = dh.IntervalVariable(mesh, 2.0, 3.0), ufl.SpatialCoordinate(mesh)
+    source = dh.interpolate(V, 1 / length)
+    F = ufl.inner(u - old - source * length / 2, v) * ufl.dx
+    heat = dh.TimeSteppingProblem(F, T, old, times=[1, 2], shape=(length - 1) * x)
+    a, L = (
+        ufl.inner(u.dx(0), v.dx(0)) * ufl.dx,
+        ufl.inner(T * (x[0] - length / 2), v.dx(0)) * ufl.dx,
+    )
+    problem = dh.StaticProblem(a, L, w, [], {"end": dh.at(w, (1,))}, nullspace=[1.0], after=[heat])
+    assert_allclose(ends(dh.bounds(problem))[:, 0], [4 / 12, 9 / 12])

@@ -71,6 +71,7 @@ def test_i_section_cantilever(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_l_shaped_plate(demo):
     found = ends(demo("l_shaped_plate")["result"])
     feng_2019 = np.array(
@@ -104,6 +105,7 @@ def test_arch_bridge(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_elastic_block(demo):
     result = demo("elastic_block")["result"]
     beam = 1.87510407**2 / (2 * pi * 2**2) * np.sqrt(210e9 * 0.1**2 / 12 / np.array([8000, 7700]))
@@ -130,6 +132,7 @@ def test_six_bar_truss(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_plate_in_tension(demo):
     """The values are from an independent adjoint search on the substitute geometry."""
     run = demo("plate_in_tension")
@@ -159,6 +162,7 @@ def moments_of(result):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_stepped_cantilever(demo):
     run = demo("stepped_cantilever")
     feng_2019 = [
@@ -176,6 +180,7 @@ def test_stepped_cantilever(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_truss_bridge(demo):
     """As in the next four tests, the values are from an independent model of the substitute."""
     expected = [
@@ -187,6 +192,7 @@ def test_truss_bridge(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_multi_storey_frame(demo):
     run = demo("multi_storey_frame")
     assert_allclose(
@@ -214,6 +220,7 @@ def test_crane_tower(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_eleven_bar_truss(demo):
     run = demo("eleven_bar_truss")
     indices, expected = list(run["formula"].components.values()), [1.34176e-3, 1.12742e-2]
@@ -223,6 +230,7 @@ def test_eleven_bar_truss(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_three_mass_chain(demo):
     """The values are from 262,144 Sobol samples of a solution that is exact in time."""
     run = demo("three_mass_chain")
@@ -251,6 +259,7 @@ def test_duffing_oscillator(demo):
 
 
 @pytest.mark.paired
+@pytest.mark.long
 def test_acoustic_sphere(demo):
     """Outside a whole sphere, p = (cF/r) ∫ exp(−c(τ − s)) sin²(πs/2) ds, with τ = t − (r − 1)/c."""
     run = demo("acoustic_sphere")
@@ -290,6 +299,7 @@ def test_truss_in_wind(demo):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_plate_under_noise(demo):
     """Only the first mode lies below the cut-off, and its variance has a closed form."""
     run = demo("plate_under_noise")

@@ -123,6 +123,7 @@ except RuntimeError as error:
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_two_groups_of_two_ranks_with_an_empty_compiler_cache(tmp_path):
     job = launched(4, GROUPS, tmp_path, XDG_CACHE_HOME=str(tmp_path), PETSC_OPTIONS="-log_view")
     printed = job.communicate()[0]

@@ -155,3 +155,15 @@ def test_a_formula_needs_no_dolfinx():
         "print(*dh.bounds(problem)['value'])"
     )
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"1.0", b"4.0"]
+
+
+def test_a_gradient_does_not_hide_a_hill_that_the_nominal_model_lacks():
+    problem = dh.FunctionProblem(
+        lambda a, z: {"y": a**3 - 0.6 * z * a, "z": z},
+        {"a": dh.Interval(-1, 1), "z": stats.norm()},
+        gradient=lambda a, z: {"y": {"a": 3 * a**2 - 0.6 * z, "z": -0.6 * a}, "z": {"z": 1.0}},
+    )
+    result = dh.sample(problem, 64, seed=1)
+    z = result["z"].lower
+    hill = 0.4 * z * np.sqrt(0.2 * z.clip(0))
+    assert_allclose(result["y"].upper, np.maximum(np.abs(1 - 0.6 * z), hill), rtol=1e-4)

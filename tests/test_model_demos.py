@@ -37,6 +37,7 @@ def test_plate_with_hole(demo):
     assert_allclose(lower.mean(), 50 * factors[0], rtol=2e-3)
 
 
+@pytest.mark.long
 def test_laminate(demo):
     """Classical lamination theory, on a grid of the two intervals."""
     run = demo("laminate")
@@ -58,6 +59,7 @@ def test_laminate(demo):
         assert_allclose(found[:, i], [np.min(grid, axis=0), np.max(grid, axis=0)], rtol=2e-4)
 
 
+@pytest.mark.long
 def test_crooked_column(demo):
     """Euler's load, and the wave n amplified by 1/(1 − P/n²P_E)."""
     run = demo("crooked_column")

@@ -191,6 +191,7 @@ def test_memory_does_not_grow_with_samples_times_cells():
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_many_solves_compile_nothing_and_leak_nothing(monkeypatch):
     mesh = line(4)
     problem = bar(mesh, lognormal(mesh, terms=2), dh.IntervalField(mesh, 1.0, 1.1), modes=1)

@@ -331,3 +331,17 @@ def test_changing_matrices_are_solved_in_full_with_a_note():
     result = dh.sample(rod.problem(hold(rod.V), times=[0.1, 0.3], dt=rod.dt, initial=1.0), 9)
     assert result.method == "full"
     assert any("change from step to step" in note for note in result.notes)
+
+
+def test_slips_in_the_times_give_warnings_and_leave_the_time_alone():
+    rod = Rod()
+    given, outputs = (rod.F, rod.T, rod.old), {"end": rod.end}
+    with pytest.warns(UserWarning, match=r"pass times\[1:\]"):
+        dh.TimeSteppingProblem(*given, times=[0, 0.1], time=rod.t, outputs=outputs).solve()
+    assert rod.t.value == 0
+    with pytest.warns(UserWarning, match="uneven"):
+        dh.TimeSteppingProblem(*given, times=[0.1, 0.2, 0.4], outputs=outputs)
+    rod.T.x.array[:] = rod.old.x.array[:] = rod.V.tabulate_dof_coordinates()[:, 0]
+    rod.t.value = 0.2
+    with pytest.warns(UserWarning, match="a loop of your own"):
+        dh.TimeSteppingProblem(*given, times=[0.1, 0.2], time=rod.t, outputs=outputs)

@@ -25,6 +25,7 @@ def test_heat_in_a_wall(demo):
     assert Path("output/heat_in_a_wall/back.png").exists()
 
 
+@pytest.mark.long
 def test_elastoplastic_cycle(demo):
     """The tie is statically determinate, and each cell hardens up to its greatest stress."""
     found = ends(demo("elastoplastic_cycle")["result"])

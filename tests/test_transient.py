@@ -68,6 +68,7 @@ def test_gradients_against_differences():
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_envelope_of_a_history(folder):
     mesh = line(1)
     result = dh.bounds(

@@ -37,9 +37,15 @@ class Clock:
             if given is not None:
                 _require_plain(given, label)
         ends = _checked(ends)
-        self.times = np.r_[_start(ends, time), ends]
+        self._was = 0.0 if time is None else _value(time)
+        start = next((x for x in (self._was, 0.0) if x < ends[0]), None)
+        self._has_start = start is not None
+        before = ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)
+        self.times = np.r_[before if start is None else start, ends]
         lengths = _lengths(self.times)
-        self._table = {} if time is None else {time: self.times}
+        self._table = (
+            {} if time is None else {time: np.r_[ends[0] if start is None else start, ends]}
+        )
         if dt is not None:
             self._table[dt] = np.r_[lengths[0], lengths]
         self._updates = {x: _of_constants(x, given) for x, given in updates.items()}
@@ -50,6 +56,9 @@ class Clock:
         self.changing = [x for x in self.constants if x is not dt or np.ptp(lengths)]
         self._followers: list[Follower] = []
         self._time = time
+        self._heeds_lengths = bool(self.constants) or not np.ptp(
+            lengths[1:] if len(ends) > 1 else 0
+        )
         self.wind()
         self.set(0)
 
@@ -72,6 +81,27 @@ class Clock:
             constant.value = values[n]
         for follower in self._followers:
             follower.refresh()
+
+    def slips(self, stepped: bool) -> list[str]:
+        """What looks like a mistake in a loop with a previous state, which may look `stepped`."""
+        first, last = self.times[[1, -1]]
+        found = []
+        if not self._has_start:
+            found.append(
+                f"times are the ends of the steps, so a step is taken up to {first:g} too. If that "
+                "is the start, pass times[1:]. If not, set the Constant time to the start."
+            )
+        if not self._heeds_lengths:
+            found.append(
+                "The steps are uneven, but neither dt nor time tells the forms so. Pass the "
+                "Constant of a step's length as dt=."
+            )
+        if stepped and self._time is not None and np.isclose(self._was, last, 1e-9, 0):
+            found.append(
+                "u and previous are equal and time is at its end, as a loop of your own leaves "
+                "them. That is now the initial state. Reset previous and time, or give initial=."
+            )
+        return found
 
     def cautions(self, data: Sequence[Any]) -> list[Caution]:
         """A note if none of a problem's data is the time that it was given."""
@@ -129,14 +159,6 @@ def _checked(given: Any) -> Array:
             "load that goes up and down as an expression of the Constant time."
         )
     return ends
-
-
-def _start(ends: Array, time: Any) -> float:
-    """The Constant's own value, or zero, or else one step before the first end."""
-    for start in (0.0 if time is None else _value(time), 0.0):
-        if start < ends[0]:
-            return start
-    return ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)
 
 
 def _lengths(times: Array) -> Array:

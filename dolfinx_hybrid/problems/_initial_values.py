@@ -42,6 +42,7 @@ class _Start:
 
     def __init__(self, function: fem.Function):
         self.function = function
+        self.comm = function.function_space.mesh.comm
         present = _present(function)
         self.record: _Record = vars(function).setdefault(
             "_hybrid_start", _Record(present, present.values)
@@ -53,7 +54,7 @@ class _Start:
         self._seen = self.record.later
 
     def holds(self, values: Array) -> bool:
-        return everywhere(self.function.function_space.mesh.comm, self.function.x.array == values)
+        return everywhere(self.comm, self.function.x.array == values)
 
     def changed(self) -> bool:
         return self.record.left is not None and not self.holds(self.record.left)
@@ -89,13 +90,38 @@ class InitialValues:
         """Where those came from."""
         return [x.given.origin for x in self._starts]
 
+    def _pairs(self) -> Iterator[tuple[_Start, _Start]]:
+        return zip(self._starts, self._solutions, strict=False)
+
+    @property
+    def look_stepped(self) -> bool:
+        """Whether they equal the solutions, and were neither interpolated nor set to a number."""
+        return any(
+            old.holds(new.function.x.array)
+            and old.holds(old.given.values)
+            and everywhere(old.comm, not old.given.origin.checksum)
+            and not old.holds(old.given.values[:1])
+            for old, new in self._pairs()
+        )
+
+    @property
+    def only_in_solutions(self) -> bool:
+        """Whether they are zero, although the user has put values into the solutions."""
+        pairs = list(self._pairs())
+        comm = self._solutions[0].comm
+        zero = [
+            everywhere(comm, [not x.given.values.any() for x in own])
+            for own in zip(*pairs, strict=True)
+        ]
+        return zero == [True, False]
+
     def _stepped_by_user(self) -> bool:
         return any(
             old.changed()
             and new.changed()
             and old.holds(new.function.x.array)
             and not old.holds(old.given.values)
-            for old, new in zip(self._starts, self._solutions, strict=False)
+            for old, new in self._pairs()
         )
 
     @contextmanager

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from .._caller import warn
 from .._identity import Identity
 from .._memory import require_memory
 from .._parallel import everywhere, total
@@ -99,6 +100,9 @@ class TimeSteppingProblem(FiniteElementProblem):
                 "shape moves the mesh once, before the first step, so it cannot hold the time. "
                 "Write a moving domain in the forms, by its deformation gradient."
             )
+        if holds_any(scheme.F, scheme.previous):
+            for text in clock.slips(not scheme.initial and given.look_stepped):
+                warn(text)
 
     def _read(self, outputs: Mapping[str, Any]) -> None:
         if outputs != {}:
@@ -306,6 +310,9 @@ class TimeSteppingProblem(FiniteElementProblem):
         ]
         self.review.start_from(Origin(frozenset(y for x in used for y in x.escapes)))
         found = [*loop.step.cautions_before(), *super().cautions_before()]
+        if self._scheme.previous and not loop.initial and loop.given.only_in_solutions:
+            text = "The loop starts from previous, which is zero, and not from the values in u."
+            found.append(Caution(text, warns=False))
         return found + self._clock.cautions(
             [*self._data, *data_in([x.form for x in self._measures])]
         )

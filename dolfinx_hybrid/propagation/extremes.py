@@ -355,7 +355,7 @@ class Searching(ExtremeFinder):
 
 
 class Gridded(Searching):
-    """Searches from each hill of a grid, in a model with no gradient and one or two intervals.
+    """Searches from each hill of a grid, in a user's function of one or two intervals.
 
     If the nominal model is monotone, the samples are only screened, until one is seen to turn.
     """
@@ -460,11 +460,18 @@ def extreme_finder(
     ends = known.extremes() if inputs.interval_count else [inputs.midpoint] * 2
     if ends:
         return ExtremeFinder(problem, ends)
-    return (Gridded if takes_grid(problem, run) else Searching)(problem, tolerance, run)
+    # A user's function may turn in any sample, and a gradient does not show another hill.
+    gridded = _may_take_grid(problem, run) and (problem.opaque or not problem.differentiable)
+    return (Gridded if gridded else Searching)(problem, tolerance, run)
 
 
 def takes_grid(problem: Problem, run: Run) -> bool:
-    """Whether a survey on a grid may stand for a search. With one sample, it would save little."""
+    """Whether a survey on a grid stands for a search, in a model with no gradient."""
+    return not problem.differentiable and _may_take_grid(problem, run)
+
+
+def _may_take_grid(problem: Problem, run: Run) -> bool:
+    """With one sample, it would save little."""
     return run.format >= _GRID_FORMAT and problem.inputs.random_size > 0 and grid.suits(problem)
 
 

@@ -13,11 +13,12 @@ _ASIDE = 4e-4  # a formula may be singular at a round number
 
 
 def suits(problem: Problem) -> bool:
-    """Whether it has no gradient, so few intervals, and no output that is known for its hills."""
+    """Whether it has so few intervals, and no output that is known for its hills."""
     inputs = problem.inputs
     few = 0 < len(inputs.scalar) == inputs.interval_count <= 2
-    hilly = any(problem.traits(name).multimodal for name in problem.names)
-    return few and not (problem.differentiable or hilly)
+    traits = [problem.traits(name) for name in problem.names]
+    kinked = problem.differentiable and any(x.branches for x in traits)
+    return few and not (kinked or any(x.multimodal for x in traits))
 
 
 def corners(intervals: int) -> Array:

@@ -165,7 +165,8 @@ class NullSpace:
                 f"nullspace[{bad[0]}] is not in the null space: the {label} resists it, with "
                 f"{shares[bad[0]]:.1g} of the forces that a rough vector of its size would take. "
                 "Leave it out, or look for a spring, a reaction or a Robin term that holds it. "
-                "The elements must be able to represent it exactly."
+                "The elements must be able to represent it exactly. If the equations depend on it, "
+                "as through k(u), fix the mean by a real-valued multiplier instead."
             )
 
     def is_left_null(self, matrix: PETSc.Mat) -> bool:
