@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -90,7 +90,9 @@ def _replaced(item: Any, copies: dict[Any, Any]) -> Any:
 
 def _copy(data: Any) -> Any:
     if isinstance(data, fem.Function):
-        return real_function(data.function_space)
+        layout = data.function_space.dofmap  # a part of a Function has all the memory of the whole
+        memory = la.vector(layout.index_map, layout.index_map_bs, np.float64)
+        return fem.Function(data.function_space, memory, dtype=np.float64)
     return fem.Constant(data.ufl_domain(), np.zeros(data.ufl_shape))
 
 
