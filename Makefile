@@ -23,8 +23,9 @@ files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 SHORT := tests/test_builds.py
 BROAD := $(call files,builds function modal modal_bounds moments nonlinear results sampling static \
 	static_bounds stored_files surrogates transient unsolved vibration)
-PARTITIONED := $(call files,after builds checkpoints ensembles identity interrupts karhunen_loeve modal \
-	parameters results sampling separation static structures unsolved)
+THREE_ONLY := $(call files,after builds identity karhunen_loeve modal parameters results sampling \
+	separation static structures unsolved)
+PARTITIONED := $(THREE_ONLY) $(call files,checkpoints ensembles interrupts)
 
 .PHONY: demo test test-long test-ranks test-selection test-0.10 test-builds test-openmpi test-complex \
 	test-binary test-lowest test-installs test-laws lint bench clean
@@ -34,7 +35,7 @@ demo: $(VENV)/has-package
 
 test: $(VENV)/has-test
 	$(PY) -m pytest -q -n 2 -m "not paired and not long"
-	$(ON_TWO) --one-case=first
+	$(ON_TWO) --one-case=first $(addprefix --ignore=,$(THREE_ONLY))
 	$(ON_THREE) --one-case=last $(PARTITIONED)
 
 test-long: $(VENV)/has-test
