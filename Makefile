@@ -23,9 +23,9 @@ files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 SHORT := tests/test_builds.py
 BROAD := $(call files,builds function modal modal_bounds moments nonlinear results sampling static \
 	static_bounds stored_files surrogates transient unsolved vibration)
-THREE_ONLY := $(call files,after builds identity karhunen_loeve modal parameters results sampling \
+THREE_ONLY := $(call files,after builds karhunen_loeve modal parameters results sampling \
 	separation static structures unsolved)
-PARTITIONED := $(THREE_ONLY) $(call files,checkpoints ensembles interrupts)
+PARTITIONED := $(THREE_ONLY) $(call files,checkpoints ensembles identity interrupts)
 
 .PHONY: demo test test-long test-ranks test-selection test-0.10 test-builds test-openmpi test-complex \
 	test-binary test-lowest test-installs test-laws lint bench clean
