@@ -41,10 +41,8 @@ class _Interpolated(Follower):
     """Its parts follow too. Those of DOLFINx would be other Functions on the same memory."""
 
     def sub(self, i: int) -> fem.Function:
-        entries = list(np.ndindex(self.ufl_shape))
-        if self.ufl_element().is_symmetric:
-            entries = [(row, column) for row, column in entries if column <= row]
-        return interpolate(self.function_space.sub(i).collapse()[0], self[entries[i]])
+        index = _components(self.ufl_element(), self.ufl_shape)[i]
+        return interpolate(self.function_space.sub(i).collapse()[0], self[index])
 
     def collapse(self) -> fem.Function:
         return self
@@ -164,13 +162,17 @@ def _checked(expression: Any, space: Any, label: str) -> Any:
     return expression
 
 
+def _components(element: Any, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """The indices that an element stores: of a symmetric tensor, the lower triangle."""
+    return [k for k in np.ndindex(shape) if not element.is_symmetric or k[1] <= k[0]]
+
+
 def _on_reference_cell(expression: Any, space: Any, label: str) -> Any:
     """The vector of the components that the element's own functionals read."""
     mesh, element = space.mesh, space.ufl_element()
     J, K, volume = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh)
-    entries = list(np.ndindex(expression.ufl_shape))
     if element.is_symmetric:
-        entries = [(i, j) for i, j in entries if j <= i]
+        pass  # its components are read as they are
     elif element.is_mixed:
         raise ValueError(
             f"{label} cannot fill a mixed space. Take one part at a time, as "
@@ -184,8 +186,7 @@ def _on_reference_cell(expression: Any, space: Any, label: str) -> Any:
         raise ValueError(
             f"{label} cannot fill this element. Put the expression in the form itself."
         )
-    if not element.is_symmetric:
-        entries = list(np.ndindex(expression.ufl_shape))
+    entries = _components(element, expression.ufl_shape)
     zero = fem.Constant(mesh, 0.0)  # the compiler needs a mesh, also for plain numbers
     return ufl.as_vector([(expression[k] if k else expression) + zero for k in entries])
 

@@ -8,18 +8,23 @@ import ufl
 from .._typing import Array
 
 
+def custom_rule(points: Array, weights: Array) -> dict[str, Any]:
+    """The metadata of an integral by these reference points."""
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": points,
+        "quadrature_weights": weights,
+        # UFL's signature rounds arrays, and the compiler's cache must tell near points apart.
+        "exact_points": repr(points.tolist()),
+    }
+
+
 def sum_at(expression: Any, mesh: Any, points: Array, *domain: Any, **data: Any) -> Any:
     """The form that sums an expression over these reference points of the cells.
 
     If it holds a quadrature element, the compiler takes that element's weights in place of ones.
     """
-    rule = {
-        "quadrature_rule": "custom",
-        "quadrature_points": points,
-        "quadrature_weights": np.ones(len(points)),
-        # UFL's signature rounds arrays, and the compiler's cache must tell near points apart.
-        "exact_points": repr(points.tolist()),
-    }
+    rule = custom_rule(points, np.ones(len(points)))
     measure = ufl.dx(*domain, domain=mesh, metadata=rule, **data)
     return expression / abs(ufl.JacobianDeterminant(mesh)) * measure
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .points import quadrature_rules
+from .points import custom_rule, quadrature_rules
 from .separation import with_its_quadrature
 
 
@@ -21,11 +21,4 @@ def _pinned(integral: Any) -> Any:
     rules = quadrature_rules(integral.integrand())
     if not rules:
         return integral
-    points, weights = rules[0]
-    rule = {
-        "quadrature_rule": "custom",
-        "quadrature_points": points,
-        "quadrature_weights": weights,
-        "exact_points": repr(points.tolist()),  # see `sum_at`
-    }
-    return integral.reconstruct(metadata=integral.metadata() | rule)
+    return integral.reconstruct(metadata=integral.metadata() | custom_rule(*rules[0]))

@@ -29,8 +29,8 @@ from ..solvers.dense_eigen import all_pairs, krylov_pairs
 from ..solvers.linear import LinearSolver, negative_pivots
 from .batch import Batch, Pair
 from .contrast import MOST_FALL, Contrast
-from .corrections import Iteration, Nominal, Refined, in_step, remaining
-from .engine import ReducedEquations, State, Wish, refined, shared_out
+from .corrections import Iteration, Nominal, Refined, remaining
+from .engine import EnlargingEquations, State, Wish, refined, shared_out
 from .modes import DynamicForms, Modes, Motion, Slopes
 
 _SAFETY = 1.5  # one more Krylov step does not mend all of the error
@@ -48,7 +48,7 @@ class _Shortcut:
     depth: int
 
 
-class DynamicEquations(ReducedEquations):
+class DynamicEquations(EnlargingEquations):
     """What transients and frequency responses share.
 
     Args:
@@ -300,14 +300,6 @@ class DynamicEquations(ReducedEquations):
         assert sample
         more = yield self.nominal, self._residuals(sample, modes)
         return self._modes(sample.enlarged(more, self._norm))
-
-    def _relative(self, errors: Array, values: Array) -> float:
-        shares = errors / (np.maximum(np.abs(values), self.floor) + 1e-300)
-        return self._comm.bcast(float(shares.max()))
-
-    def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
-        samples = zip(batch.singly(), wanted, strict=True)
-        return ErrorEstimate.joined(in_step([self._estimate(*sample) for sample in samples]))
 
     def _estimate(self, sample: Batch, wanted: Array) -> Iteration[ErrorEstimate]:
         modes = self._modes(sample)

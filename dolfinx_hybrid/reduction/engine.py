@@ -118,6 +118,22 @@ class ReducedEquations(ABC):
         """As in `ReducedModel`, after the forms' own tables. `batch` takes a `t` and any rows."""
 
 
+class EnlargingEquations(ReducedEquations):
+    """Those that estimate each sample's error on a larger basis of its own."""
+
+    @abstractmethod
+    def _estimate(self, sample: Batch, wanted: Array) -> Iteration[ErrorEstimate]:
+        """That of one sample."""
+
+    def _relative(self, errors: Array, values: Array) -> float:
+        shares = errors / (np.maximum(np.abs(values), self.floor) + 1e-300)
+        return self.unknowns.comm.bcast(float(shares.max()))
+
+    def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
+        samples = zip(batch.singly(), wanted, strict=True)
+        return ErrorEstimate.joined(in_step([self._estimate(*sample) for sample in samples]))
+
+
 class GalerkinModel(ReducedModel):
     """Equations projected on a growing basis, for the samples `xi`."""
 

@@ -25,9 +25,9 @@ from ..solvers.linear import LinearSolver, SingularMatrix, negative_pivots
 from ..solvers.options import Options
 from .batch import Batch, Pair
 from .contrast import Contrast
-from .corrections import Iteration, Nominal, Refined, in_step, remaining
+from .corrections import Iteration, Nominal, Refined, remaining
 from .curved_series import CurvedSeries
-from .engine import ReducedEquations, State, Wish, shared_out
+from .engine import EnlargingEquations, State, Wish, shared_out
 from .known_motion import KnownMotion
 from .recurrence import Recurrence
 
@@ -88,7 +88,7 @@ class _Projected:
         return self.batch.expand(self.in_batch(coefficients))
 
 
-class SteppingEquations(ReducedEquations):
+class SteppingEquations(EnlargingEquations):
     """Galerkin steps, and what is read from them. Collective.
 
     Args:
@@ -388,14 +388,6 @@ class SteppingEquations(ReducedEquations):
             found[len(small) :] = other.T
             found[:, len(small) :] = side
         return found
-
-    def _relative(self, errors: Array, values: Array) -> float:
-        shares = errors / (np.maximum(np.abs(values), self.floor) + 1e-300)
-        return self._comm.bcast(float(shares.max()))
-
-    def estimate(self, batch: Batch, wanted: Array) -> ErrorEstimate:
-        samples = zip(batch.singly(), wanted, strict=True)
-        return ErrorEstimate.joined(in_step([self._estimate(*sample) for sample in samples]))
 
     def _estimate(self, sample: Batch, wanted: Array) -> Iteration[ErrorEstimate]:
         projected = self._projected(sample)
