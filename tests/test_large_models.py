@@ -23,6 +23,8 @@ import dolfinx_hybrid as dh
 from dolfinx_hybrid._real import COMPLEX_BUILD
 from dolfinx_hybrid.assembly import dofs
 from dolfinx_hybrid.assembly.operators import Operator
+from dolfinx_hybrid.forms import terms
+from dolfinx_hybrid.forms.packing import packed
 from dolfinx_hybrid.problems import nonlinear
 from dolfinx_hybrid.solvers import linear, multigrid
 from dolfinx_hybrid.solvers.linear import LinearSolver
@@ -94,6 +96,7 @@ class Conductor:
 def as_large(monkeypatch):
     def switch():
         monkeypatch.setattr(dofs, "LARGE", 0)
+        monkeypatch.setattr(terms, "_LARGE", 0)
         monkeypatch.setattr(multigrid, "FACTOR_BYTES", 0)
 
     return switch
@@ -258,3 +261,15 @@ def test_a_checkpoint_knows_a_large_model_without_a_solve(folder, as_large):
             other.solve = None
             with pytest.raises(ValueError, match="model or parameter set differs"):
                 dh.sample(other, 1, checkpoint=path)
+
+
+@pytest.mark.serial
+def test_element_matrices_keep_each_number_once():
+    skew = np.random.default_rng(0).normal(size=(5, 4, 4))
+    symmetric = skew @ skew.mT
+    mass = np.kron(symmetric, np.eye(3))
+    for matrices, block, count in ((symmetric, 1, 10), (symmetric, 2, 10), (mass, 3, 11)):
+        kept = packed(matrices, block)
+        assert kept.numbers.shape == (5, count)
+        assert_allclose(kept[1:3], matrices[1:3], rtol=1e-14)
+    assert packed(skew, 2) is skew

@@ -17,7 +17,7 @@ class LoadGradient:
 
     def __init__(self, terms: Sequence[Term]):
         self._vectors = sparse.vstack(
-            [sparse.csr_array((term.scatter @ term.tensors.ravel())[None]) for term in terms]
+            [sparse.csr_array((term.scatter @ np.ravel(term.tensors))[None]) for term in terms]
         )
         self._slopes = [
             (q, leaf, f.derivative(term.formula, leaf.__eq__))

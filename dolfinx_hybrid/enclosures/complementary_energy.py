@@ -124,7 +124,7 @@ class Proof:
                 columns = offset(self._comm, len(own)) + np.arange(len(own))
                 own = gathered(self._comm, own)
             places = term.dofs.ravel(), np.repeat(columns, term.dofs.shape[1])
-            blocks.append(sparse.csc_array((term.tensors.ravel(), places), (term.size, len(own))))
+            blocks.append(sparse.csc_array((np.ravel(term.tensors), places), (term.size, len(own))))
             ends.append(own)
         return Moving(sparse.hstack(blocks, format="csc"), IntervalArray(*np.vstack(ends).T))
 
@@ -206,11 +206,12 @@ class Proof:
         for term in terms:
             change = self._change(term)
             ends = np.array([change.lower, change.upper])
-            size = np.abs(term.tensors).sum(axis=1)
+            vectors = term.tensors[:]
+            size = np.abs(vectors).sum(axis=1)
             mu = np.maximum(np.abs(ends).max(axis=0), 1e-100) / size
             first.append(ends * self._sign * term.energies(z))
             second.append(ends**2 / (4 * mu))
-            outer = mu[:, None, None] * term.tensors[:, :, None] * term.tensors[:, None, :]
+            outer = mu[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
             matrix = unknowns.matrix_of(term.dofs, outer)
             mass = matrix if mass is None else mass + matrix
         linear, quadratic = np.hstack(first), np.hstack(second)

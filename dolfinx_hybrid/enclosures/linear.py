@@ -69,7 +69,7 @@ class LinearEnclosure(Decomposition):
             raise NoProof("the bilinear form is not symmetric")
         if self._stiffness.two_sided:
             raise NoProof("a factor of the stiffness depends on both sides of a facet at once")
-        terms = [replace(x, tensors=sense * x.tensors) for x in self._output_terms(name)]
+        terms = [replace(x, tensors=sense * x.tensors[:]) for x in self._output_terms(name)]
         # A variable that scales the whole stiffness or the whole output only scales the answer.
         stiff = () if self._is_driven else self._scaling(self._stiffness.terms)
         own = self._scaling(terms)

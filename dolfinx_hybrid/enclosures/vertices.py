@@ -17,6 +17,7 @@ from ..forms.admissibility import limits_at, limits_at_corner, limits_over
 from ..forms.definiteness import ElementMatrices, common_factor, semidefinite
 from ..forms.formulas import Formula, Leaf, Monomial
 from ..forms.interval_arithmetic import IntervalArray
+from ..forms.packing import Packed
 from ..forms.separation import is_field
 from ..forms.terms import Limits, Term, range_of
 from ..parameters.inputs import Inputs
@@ -24,6 +25,8 @@ from ..parameters.sources import Drawing
 
 _MOST_WEIGHTS = 4
 UNPROVEN_LIMITS = "the range of the mean of {} over its family is only sampled"
+
+Part = tuple[Array, Array, Array | Packed]
 
 
 class NoProof(Exception):
@@ -56,7 +59,7 @@ class Shares:
         shape: That of the sum.
     """
 
-    parts: list[tuple[Array, Array, Array]]
+    parts: list[Part]
     shape: tuple[int, ...]
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
@@ -84,7 +87,7 @@ class Shares:
         return result
 
 
-Collected = dict[Monomial, tuple[Array, Array, Array]]
+Collected = dict[Monomial, Part]
 
 
 @dataclass(frozen=True)
@@ -208,7 +211,7 @@ class Vertices:
     def collected(self, terms: Sequence[Term], held: Monomial, unit: float = 1.0) -> Collected:
         """By their moving factors: cells, `unit` times the other factors, and tensors."""
         nominal = limits_at(self._inputs, None, self._inputs.midpoint)
-        groups: dict[Monomial, list[tuple[Array, Array, Array]]] = {}
+        groups: dict[Monomial, list[Part]] = {}
         for term in terms:
             moves = moving(term.factors, self._inputs)
             factor = range_of(f.product(without(term.factors, moves)), term.cells, nominal).lower
@@ -216,13 +219,13 @@ class Vertices:
             groups.setdefault(without(moves, held), []).append(part)
         return {key: self._merged(parts) for key, parts in groups.items()}
 
-    def _padded(self, tensors: Array) -> Array:
+    def _padded(self, tensors: Array | Packed) -> Array | Packed:
         """Tensors with zeros for any neighbours' unknowns that they do not reach."""
         if missing := self.dofs.shape[1] - tensors.shape[1]:
             return np.pad(tensors, [(0, 0), *[(0, missing)] * (tensors.ndim - 1)])
         return tensors
 
-    def _merged(self, parts: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
+    def _merged(self, parts: list[Part]) -> Part:
         if len(parts) == 1:
             return parts[0]
         cells = np.unique(np.concatenate([own for own, _, _ in parts]))

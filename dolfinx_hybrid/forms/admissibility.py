@@ -39,7 +39,7 @@ def sign_of(shares: ElementMatrices, inputs: Inputs) -> int:
     nominal = limits_at(inputs, None, inputs.midpoint)
     traces, written = np.zeros(shares.cells.owned), 0
     for term in shares.terms:
-        own = np.einsum("eii->e", term.tensors)
+        own = term.traces()
         written += np.sum(own < -1e-10 * np.abs(own).max(initial=0))
         with np.errstate(all="ignore"):
             traces[term.cells[:, 0]] += own * range_of(term.formula, term.cells, nominal).lower
@@ -82,7 +82,7 @@ def require_admissible(
     signs = np.zeros(len(cells))
     signs[doubtful] = np.sign(np.einsum("eii->e", matrices))
     traces = [
-        replace(t, tensors=(signs[t.cells[:, 0]] * np.einsum("eii->e", t.tensors))[:, None, None])
+        replace(t, tensors=(signs[t.cells[:, 0]] * t.traces())[:, None, None])
         for t in (shares.terms if indefinite.any() else [])
     ]
     samples = range(1 if xi is None else len(xi))

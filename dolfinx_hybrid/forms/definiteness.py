@@ -18,13 +18,14 @@ from ..parameters.cells import Cells
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 from .interval_arithmetic import IntervalArray
+from .packing import Packed
 from .separation import is_field
 from .terms import Limits, Term, range_of
 
 _MOST_INDEFINITE = 4  # each indefinite term with an uncertain weight doubles the work
 
 
-def semidefinite(matrices: Array) -> Array:
+def semidefinite(matrices: Array | Packed) -> Array:
     """Which of a stack of symmetric matrices are positive semidefinite, up to round-off."""
     result = np.zeros(len(matrices), dtype=bool)
     for part in chunks(len(matrices), matrices.shape[1] ** 2):
@@ -69,9 +70,10 @@ class ElementMatrices:
         """The symmetric terms alone, each as its trace: all that can be asked of a skew form."""
         terms = []
         for term in self.terms:
-            skew = np.abs(term.tensors - term.tensors.mT).max(axis=(1, 2), initial=0)
-            plain = skew <= 1e-10 * np.abs(term.tensors).max(axis=(1, 2), initial=0)
-            traces = np.einsum("eii->e", term.tensors)
+            tensors = term.tensors[:]
+            skew = np.abs(tensors - tensors.mT).max(axis=(1, 2), initial=0)
+            plain = skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2), initial=0)
+            traces = term.traces()
             # The certain term holds the skew part, and with it the 2 of a factor such as 2 − k.
             traces *= plain | ((traces > 0) & (not term.leaves))
             terms.append(replace(term, tensors=traces[:, None, None]))
@@ -81,9 +83,10 @@ class ElementMatrices:
         """The shares that a constant does not excite, as is so of a stiffness or a conductivity."""
         terms = []
         for term in self.terms:
-            whole, size = term.tensors.sum(axis=(1, 2)), np.abs(term.tensors).sum(axis=(1, 2))
+            tensors = term.tensors[:]
+            whole, size = tensors.sum(axis=(1, 2)), np.abs(tensors).sum(axis=(1, 2))
             kept = (np.abs(whole) <= 1e-10 * size)[:, None, None]
-            terms.append(replace(term, tensors=np.where(kept, term.tensors, 0)))
+            terms.append(replace(term, tensors=np.where(kept, tensors, 0)))
         return ElementMatrices(terms, self.cells, self.symmetric)
 
     @cached_property
@@ -197,14 +200,14 @@ class ElementMatrices:
 
     def excess(self, term: Term, change: IntervalArray) -> Array:
         """Matrices no less than the term's shares times any weight in the range."""
-        values, vectors = np.linalg.eigh(term.tensors)
+        values, vectors = np.linalg.eigh(term.tensors[:])
         weights = np.where(values > 0, change.upper[:, None], change.lower[:, None])
         # Rigid motions must gain no stiffness from the round-off in their eigenvalues.
         weights[np.abs(values) < 1e-15 * np.abs(values).max(axis=1, keepdims=True)] = 0
         split = (vectors * (weights * values)[:, None]) @ vectors.transpose(0, 2, 1)
         sign = self._signs[term][term.cells[:, 0], None, None]
         whole = np.where(sign > 0, change.upper[:, None, None], change.lower[:, None, None])
-        return np.where(np.isnan(sign), split, whole * term.tensors)
+        return np.where(np.isnan(sign), split, whole * term.tensors[:])
 
 
 def _depends(formula: Formula, leaf: Leaf) -> bool:

@@ -1,7 +1,7 @@
 """A form as a sum over terms and cells of θ(the cell's parameters) · (the cell's share)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
 from .interval_arithmetic import IntervalArray
 from .kernels import cell_dofs, element_tensors
+from .packing import Packed, packed
 from .separation import is_field, separate
 
 _LARGE = 2e7  # numbers in a term's tensors
@@ -40,14 +41,15 @@ class Term:
         factors: θ as a monomial.
         cells: The cell of each row, ascending, or the two cells of each facet.
         dofs: The local unknowns of each row.
-        tensors: The matrix, or for a linear form the vector, of each row.
+        tensors: The matrix, or for a linear form the vector, of each row. Those of a large term
+            may be packed, so take them by chunks.
         size: The number of local unknowns, ghosts included.
     """
 
     factors: Monomial
     cells: Array
     dofs: Array
-    tensors: Array
+    tensors: Array | Packed
     size: int
 
     @cached_property
@@ -79,7 +81,7 @@ class Term:
     def scatter(self) -> sparse.csr_array:
         """The matrix that adds the rows' entries into the local unknowns."""
         count = self.dofs.size
-        entries = np.ones(count), self.dofs.ravel(), np.arange(count + 1)
+        entries = np.ones(count), self.dofs.ravel(), np.arange(count + 1, dtype=self.dofs.dtype)
         return sparse.csc_array(entries, shape=(self.size, count)).tocsr()
 
     @cached_property
@@ -87,10 +89,11 @@ class Term:
         """The map from weights to the entries of the assembled matrix, and their places."""
         dofs = self.dofs.astype(np.int64)
         keys = dofs[:, :, None] * self.size + dofs[:, None, :]
-        nonzero = self.tensors != 0
+        tensors = self.tensors[:]
+        nonzero = tensors != 0
         places, entry = np.unique(keys[nonzero], return_inverse=True)
         starts = np.r_[0, np.cumsum(nonzero.sum(axis=(1, 2)))]
-        entries = self.tensors[nonzero], entry.astype(np.int32), starts.astype(np.int32)
+        entries = tensors[nonzero], entry.astype(np.int32), starts.astype(np.int32)
         pointers = np.searchsorted(places, self.size * np.arange(self.size + 1))
         mapping = sparse.csc_array(entries, shape=(len(places), len(dofs)))
         return mapping, (places % self.size).astype(np.int32), pointers.astype(np.int32)
@@ -114,7 +117,7 @@ class Term:
 
     def vector(self, weights: Array) -> Array:
         """This rank's part of a linear form with a weight for each row, as a column."""
-        return self.scatter @ (weights[:, None] * self.tensors).reshape(-1, 1)
+        return self.scatter @ (weights[:, None] * self.tensors[:]).reshape(-1, 1)
 
     def times(self, weights: Array, vectors: Array, transpose: bool = False) -> Array:
         """This rank's part of the matrix times some vectors."""
@@ -124,14 +127,19 @@ class Term:
     def _times(self, transpose: bool, weights: Array, vectors: Array) -> Array:
         vectors = np.column_stack([vectors])
         result = np.empty(vectors.shape)
-        tensors = self.tensors.mT if transpose else self.tensors
         for columns in chunks(vectors.shape[1], 1, 8):
             own = np.ascontiguousarray(vectors[:, columns])
             pushed = np.empty((*self.dofs.shape, own.shape[1]))
             for part in chunks(len(self.cells), pushed[0].size, 2**16):
-                pushed[part] = tensors[part] @ (own[self.dofs[part]] * weights[part, None, None])
+                tensors = self.tensors[part].mT if transpose else self.tensors[part]
+                pushed[part] = tensors @ (own[self.dofs[part]] * weights[part, None, None])
             result[:, columns] = self.scatter @ pushed.reshape(-1, own.shape[1])
         return result
+
+    def traces(self) -> Array:
+        """That of each row's matrix."""
+        parts = chunks(len(self.cells), self.dofs.shape[1] ** 2)
+        return np.concatenate([np.zeros(0), *(np.einsum("eii->e", self.tensors[x]) for x in parts)])
 
     def energies(self, left: Array, right: Array | None = None) -> Array:
         """leftᵀ·share·right, or leftᵀ·share, for each column of the vectors and each row."""
@@ -237,6 +245,7 @@ class _Layout:
     def __init__(self, space: Any, rank: int, with_facets: bool):
         self._rank, self._cells = rank, Cells.of(space.mesh)
         self._dofs = cell_dofs(space)
+        self._block = space.dofmap.bs
         index_map = space.dofmap.index_map
         self._size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
         patches = np.arange(self._cells.count)[:, None]
@@ -275,7 +284,10 @@ class _Layout:
         used = np.flatnonzero(shares.any(axis=tuple(range(1, shares.ndim))))
         dofs = self._dofs[self._patches[used]].reshape(len(used), width)
         kept = shares if len(used) == len(shares) else shares[used]
-        return Term(factors, used[:, None], dofs, kept, self._size)
+        term = Term(factors, used[:, None], dofs, kept, self._size)
+        if term.large and self._rank == 2:
+            return replace(term, tensors=packed(kept, self._block))
+        return term
 
     def _add(
         self, shares: Array, cells: Array, tensors: Array, where: Array, places: Array

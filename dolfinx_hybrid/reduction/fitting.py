@@ -85,7 +85,7 @@ class _Span:
         self._comm = comm
         self._accuracy = accuracy
         self._shape = (-1, *[1] * (first.tensors.ndim - 1))
-        sizes = np.abs(first.tensors).max(axis=tuple(range(1, first.tensors.ndim)), initial=0)
+        sizes = np.abs(first.tensors[:]).max(axis=tuple(range(1, first.tensors.ndim)), initial=0)
         self._sizes = np.maximum(sizes, 1e-6 * comm.allreduce(sizes.sum()) / self._count(sizes))
         self._basis = np.zeros((0, first.tensors.size))
         self._rows: list[Array] = []
@@ -95,12 +95,13 @@ class _Span:
 
     def _in_first_cells(self, term: Term) -> Array:
         """A cell whose share is zero at some point is not listed there."""
-        cells, tensors = self.first.cells[:, 0], term.tensors
+        cells = self.first.cells[:, 0]
+        tensors = own = term.tensors[:]
         if not np.array_equal(term.cells, self.first.cells):
             known = np.isin(term.cells[:, 0], cells)
             tensors = np.zeros(self.first.tensors.shape)
-            tensors[np.searchsorted(cells, term.cells[known, 0])] = term.tensors[known]
-        whole, kept = total(self._comm, [np.abs(x).sum() for x in (term.tensors, tensors)])
+            tensors[np.searchsorted(cells, term.cells[known, 0])] = own[known]
+        whole, kept = total(self._comm, [np.abs(x).sum() for x in (own, tensors)])
         if whole - kept > 1e-12 * whole:
             raise Unpromising("the cells that a form covers change with the parameters")
         return tensors

@@ -129,12 +129,12 @@ class GeometricStiffness:
             keys = [form.keys(term, t[None])[0] for term in form.terms]
             if all(key in self._tables for key in keys):
                 continue
-            fields = [form.fields(term, t, cells) for term in form.terms]
-            if not all(fields):
+            fields = [x for term in form.terms if (x := form.fields(term, t, cells))]
+            if len(fields) < len(keys):
                 return
-            interpolants, weights = zip(*(x for x in fields if x), strict=True)
-            tensors = self._contracted(form, [x(slice(None)) for x in weights], prestresses)
-            self._tables |= dict(zip(keys, map(_Table, interpolants, tensors), strict=True))
+            tensors = self._contracted(form, [x.at(slice(None)) for x in fields], prestresses)
+            for key, own, table in zip(keys, fields, tensors, strict=True):
+                self._tables[key] = _Table(own.interpolant, table)
 
     def _separated(self, batch: Batch, static: Batch, xi: Array) -> Projection | None:
         """With the terms of a prestress that is nowhere zero."""

@@ -24,6 +24,7 @@ from .empirical_interpolation import Interpolant, interpolate
 _FEW = 8  # for so few samples it is cheaper to assemble first and project then
 _ROUND_OFF = 0.02  # the share of the accuracy that single precision may take
 _MANY_CELLS = 2000  # with fewer, that would save no time
+_TABLES_AT_ONCE = 4  # more would gain little, and take memory
 _ANY_CELL = np.zeros((1, 1), dtype=int)
 
 Key = tuple[Term, bytes]  # a term, at the interval values that it sees
@@ -57,6 +58,25 @@ class Factors:
             those(lambda x: not x.uniform and x.random),
             those(lambda x: not x.uniform and not x.random),
         )
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Each row of `fixed`, times each field of the interpolant if there is one."""
+
+    interpolant: Interpolant | None
+    fixed: Array
+
+    @property
+    def count(self) -> int:
+        """Their number."""
+        return len(self.fixed) * (self.interpolant.size if self.interpolant else 1)
+
+    def at(self, rows: slice) -> Array:
+        """Their values in some of the term's rows."""
+        if self.interpolant is None:
+            return self.fixed[:, rows]
+        return (self.fixed[:, None, rows] * self.interpolant.fields(rows)).reshape(self.count, -1)
 
 
 class Projection:
@@ -167,17 +187,12 @@ class Projection:
         """The part of a term's θ that is the same in all cells, as a column."""
         return values_of(self._factors[term].scale.formula, _ANY_CELL, self._inputs, xi, t)
 
-    def fields(
-        self, term: Term, t: Array, cells: Cells
-    ) -> tuple[Interpolant | None, Callable[[slice], Array]] | None:
-        """Few fields of which the rest of θ is a sum in all samples at `t`, if there are such.
-
-        They come as a function of the term's rows, after any interpolant of their factors.
-        """
+    def fields(self, term: Term, t: Array, cells: Cells) -> Fields | None:
+        """Few fields of which the rest of θ is a sum in all samples at `t`, if there are such."""
         factors = self._factors[term]
         fixed = factors.fixed.theta(self._inputs, None, t[None])
         if not factors.field.random:
-            return None, lambda part: fixed[:, part]
+            return Fields(None, fixed)
         (key,) = _keys(factors.random, self._inputs, t[None])
         if key not in self._interpolants:
             self._interpolants[key] = interpolate(
@@ -185,7 +200,7 @@ class Projection:
             )
         if (interpolant := self._interpolants[key]) is None:
             return None
-        return interpolant, lambda part: interpolant.fields(part) * fixed[:, part]
+        return Fields(interpolant, fixed)
 
     def sharpen(self, finer: float) -> None:
         """Be at least so many times more accurate than at first."""
@@ -193,16 +208,24 @@ class Projection:
             self._accuracy = self._first_accuracy / finer
             self._interpolants, self._tables, self._latest = {}, {}, None
 
-    def tabulate(self, t: Array, cells: Cells) -> None:
-        """Prepare for all samples at the interval values `t`, so that each costs no cell loop."""
-        for term in self.terms:
-            (key,) = self.keys(term, t[None])
-            if term.uniform or key in self._tables:
-                continue
-            if found := self.fields(term, t, cells):
-                interpolant, fields = found
-                count = interpolant.size if interpolant else 1
-                self._tables[key] = interpolant, self.contract(term, fields, count)
+    def tabulate(self, points: Sequence[Array], cells: Cells) -> None:
+        """Prepare for all samples at some interval values, so that each costs no cell loop."""
+        for term in (term for term in self.terms if not term.uniform):
+            missing = {self.keys(term, t[None])[0]: t for t in points}
+            alike: dict[int, list[tuple[Key, Fields]]] = {}
+            for key, t in missing.items():
+                if key not in self._tables and (found := self.fields(term, t, cells)):
+                    alike.setdefault(id(found.interpolant), []).append((key, found))
+            for group in alike.values():
+                for part in chunks(len(group), 1, _TABLES_AT_ONCE):
+                    self._tabulate(term, dict(group[part]))
+
+    def _tabulate(self, term: Term, wanted: dict[Key, Fields]) -> None:
+        """Tables of one interpolant share its fields, and the projections of the cells."""
+        fixed = np.vstack([x.fixed for x in wanted.values()])
+        joint = replace(next(iter(wanted.values())), fixed=fixed)
+        tables = np.split(self.contract(term, joint.at, joint.count), len(wanted))
+        self._tables |= {key: (joint.interpolant, x) for key, x in zip(wanted, tables, strict=True)}
 
     def reduced(self, rows: Array, t: Array) -> Array:
         """The reduced matrix, or vector, of each sample. It must not be written to."""

@@ -1,6 +1,5 @@
 """A growing basis with some forms projected on it, and several bases as one. All is collective."""
 
-import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
@@ -77,9 +76,9 @@ class Subspace:
         """See `ReducedModel`."""
         assert self.columns is not None
         cells = Cells.of(self.basis.unknowns.space.mesh)
-        for t, projection in itertools.product(points, self._projections.values()):
+        for projection in self._projections.values():
             projection.sharpen(finer)
-            projection.tabulate(t, cells)
+            projection.tabulate(points, cells)
 
     def project_exactly(self) -> None:
         """Do without tables and single precision, whose errors hide that two residuals are one."""
@@ -99,8 +98,12 @@ class Subspace:
     def add_corrections(self, corrections: list[Correction], lost: float) -> int:
         """The same, with their errors as their energies. The list is emptied."""
         errors = np.concatenate([correction.errors for correction in corrections])
-        vectors = np.hstack([correction.vectors for correction in corrections])
-        corrections.clear()  # a large model has no room for two copies
+        vectors = np.empty((len(corrections[0].vectors), len(errors)), order="F")
+        end = len(errors)
+        while corrections:  # a large model has no room for two copies
+            own = corrections.pop().vectors
+            vectors[:, end - own.shape[1] : end] = own
+            end -= own.shape[1]
         vectors *= np.sqrt(errors) / self.basis.norms(vectors)
         return self._extend(self.basis, vectors, lost)
 

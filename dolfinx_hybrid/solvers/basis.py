@@ -40,9 +40,16 @@ class Basis:
         """Let orthonormal vectors take the place of those from `start` on."""
         self.local = np.hstack([self.local[:, :start], self.unknowns.extend(vectors)])
 
+    def _parts(self, vectors: Array) -> list[slice]:
+        """The columns in chunks, which are the same on all ranks."""
+        return list(chunks(vectors.shape[1], largest(self.unknowns.comm, len(vectors)), 2**22))
+
     def norms(self, vectors: Array) -> Array:
         """The norm of each vector, or 1 for a zero one."""
-        energy = np.einsum("ij,ij->j", vectors, multiply(self._norm, vectors))
+        energy = np.zeros(vectors.shape[1])
+        for part in self._parts(vectors):
+            own = vectors[:, part]
+            energy[part] = np.einsum("ij,ij->j", own, multiply(self._norm, own))
         norms = np.sqrt(np.abs(total(self.unknowns.comm, energy)))
         return np.where(norms > 0, norms, 1)
 
@@ -66,7 +73,7 @@ class Basis:
     def _project_out(self, vectors: Array) -> tuple[Array, Array]:
         """Take the basis out of the vectors, and give the eigenpairs of their Gram matrix."""
         comm, free = self.unknowns.comm, self.unknowns.free
-        parts = list(chunks(vectors.shape[1], largest(comm, len(free)), 2**23))
+        parts = self._parts(vectors)
         for part in parts:
             pushed = np.zeros((len(self.local), part.stop - part.start))
             pushed[free] = multiply(self._norm, vectors[:, part])
