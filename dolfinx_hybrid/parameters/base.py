@@ -72,6 +72,11 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """The values that the model has now, one for each entry."""
         raise NotImplementedError
 
+    @property
+    def random_parts(self) -> dict[int, int]:
+        """The sizes of the parts of its `xi`, by numbers. Correlated parameters share some."""
+        return {self.number: self.random_size}
+
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
         """Turn gradients by entry into this rank's part of the gradients by `t`."""
         return np.zeros((len(gradient), 0))
@@ -84,6 +89,19 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
     def standardised(self) -> "Parameter":
         """A view in which the values are linear in `xi`, with the same mean and covariance."""
         return self
+
+    @property
+    def truncated(self) -> bool:
+        """Whether some of its scatter is left out."""
+        return False
+
+    def completed(self) -> "Parameter":
+        """A view with further `random_parts` for that scatter. Its methods are collective."""
+        return self
+
+    def lost_bias(self, t: Array) -> Array:
+        """About how far that scatter would move each entry's effective value, as in a series."""
+        return np.zeros(self.entries)
 
     def excess(self, t: Array, slope: Array, curvature: Array) -> float:
         """In that view, what the variance of a quadratic gains as `xi` is not truly normal."""

@@ -43,6 +43,7 @@ class Cells:
         self.map = mesh.topology.index_map(mesh.topology.dim)
         self.owned = self.map.size_local
         self.count = self.owned + self.map.num_ghosts
+        self.size = self.map.size_global
         tidy_up(mesh, self.count)
         self.space = fem.functionspace(mesh, ("DG", 0))
         self.dofs = self.space.dofmap.list[: self.count, 0]
@@ -171,7 +172,7 @@ class Cells:
             local = [(tuple(self.centres[cell]), detail(cell)) for cell in first]
             point, text = min(self.comm.allreduce(local))
             raise ValueError(
-                f"{fault} in {count} of {self.map.size_global} cells, first at "
+                f"{fault} in {count} of {self.size} cells, first at "
                 f"x = ({', '.join(f'{x:.4g}' for x in point)}): {text}"
             )
 

@@ -14,8 +14,8 @@ from scipy import fft, sparse
 from .._guards import users_code
 from .._parallel import chunks, gathered, own_share, total
 from .._typing import Array
-from .cells import Cells
 from .correlations import Kernel, Stationary
+from .region import Domain
 
 # Nodes of the auxiliary grid, and points of a kernel matrix, at the first level of resolution.
 _GRID_NODES = 2**16
@@ -32,11 +32,11 @@ def resolution(terms: int) -> int:
     return 1 if terms <= 128 else 4 if terms <= 512 else 16
 
 
-def correlation_operator(cells: Cells, kernel: Kernel, refinement: int) -> CorrelationOperator:
+def correlation_operator(cells: Domain, kernel: Kernel, refinement: int) -> CorrelationOperator:
     """Choose the cheapest operator that resolves the mesh. Collective."""
     most = int(_MATRIX_POINTS * np.sqrt(refinement))
-    if cells.map.size_global <= most:
-        return _AmongCells(cells, kernel)
+    if cells.size <= most:
+        return AmongCells(cells, kernel)
     if isinstance(kernel, Stationary):
         # Modes oscillate faster along an axis of short correlation.
         scale = np.sqrt(np.broadcast_to(kernel.length, cells.centres.shape[1:]))
@@ -50,7 +50,7 @@ def correlation_operator(cells: Cells, kernel: Kernel, refinement: int) -> Corre
 class _Grid:
     """A regular grid around the mesh, and multilinear interpolation from it to the cells."""
 
-    def __init__(self, cells: Cells, scale: Array, nodes: float):
+    def __init__(self, cells: Domain, scale: Array, nodes: float):
         self.comm = cells.comm
         self.origin, high = cells.box
         extent = high - self.origin
@@ -102,7 +102,7 @@ def _divisions(lengths: Array, nodes: float) -> Array:
     return divisions[np.prod(divisions + 1, axis=1) <= nodes][-1].astype(int)
 
 
-def _finest_grid(cells: Cells, most: int) -> _Grid:
+def _finest_grid(cells: Domain, most: int) -> _Grid:
     """The finest grid on which the mesh uses at most `most` nodes."""
     scale, nodes = np.ones(cells.centres.shape[1]), float(most)
     grid = _Grid(cells, scale, nodes)
@@ -149,10 +149,10 @@ def _kernel_rows(comm: MPI.Comm, kernel: Kernel, rows: Array, columns: Array) ->
     return matrix
 
 
-class _AmongCells:
+class AmongCells:
     """On a small mesh, each rank keeps the rows of its own cells."""
 
-    def __init__(self, cells: Cells, kernel: Kernel):
+    def __init__(self, cells: Domain, kernel: Kernel):
         self._comm, centres = cells.comm, cells.centres[: cells.owned]
         self._rows = _kernel_rows(self._comm, kernel, centres, gathered(self._comm, centres))
 

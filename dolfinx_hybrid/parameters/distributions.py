@@ -28,6 +28,9 @@ class Distributed(Numbers):
             )
         self.entries = self.random_size = 1 if self.from_scipy else len(distribution)
         self.shape = (self.entries,) if self.entries > 1 else ()
+        self.discrete = hasattr(distribution, "pmf" if self.from_scipy else "") or getattr(
+            distribution, "interpret_as_integer", False
+        )
         self.certain = _point_mass(distribution, title)
         self.mean = self._checked_mean(title)
 

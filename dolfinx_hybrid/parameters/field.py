@@ -61,6 +61,7 @@ class TaggedField(Field, Drawing):
     values, pullback, describe = Drawing.values, Drawing.pullback, Drawing.describe
     limits, envelope, excess = Drawing.limits, Drawing.envelope, Drawing.excess
     pullback_random, standardised = Drawing.pullback_random, Drawing.standardised
+    random_parts, completed = Drawing.random_parts, Drawing.completed
 
     def named(self, t: Array) -> Any:
         return dict(zip(map(str, self.tags), list(self.source.named(t)), strict=True))

@@ -1,8 +1,8 @@
 """Fields that are fitted to measurements."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -16,15 +16,12 @@ from .._typing import Array
 from ..results import plots
 from ..results.files import PathLike
 from .cells import Cells
+from .conditioning import Conditioned
 from .correlations import Exponential
 from .readings import Readings
 
 _MOST_CENTRES = 1000
 _MOST_AT_ONCE = 2000  # readings in one dense matrix
-_NEIGHBOURS = 32
-
-# For some points: the readings that are used, their correlations with each, and their weights.
-_Kriging = Callable[[Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -124,44 +121,15 @@ class FieldEstimate:
         """The correlation of the estimated length."""
         return Exponential(self.length)
 
+    @cached_property
+    def left(self) -> Conditioned:
+        """What the readings leave of that."""
+        return Conditioned(self.correlation(), self.readings.points, (self.noise / self.std) ** 2)
+
     def conditioned(self, points: Array) -> tuple[Array, Array]:
         """The Kriging mean and standard deviation at some points."""
-        x, y = self.readings.points, self.readings.values - self.mean
-        mean, share = np.empty((2, len(points)))
-        krige = self._by_all() if len(x) <= _MOST_AT_ONCE else self._by_neighbours()
-        for part in chunks(len(points), min(len(x), 2 * _MOST_AT_ONCE)):
-            used, links, weights = krige(points[part])
-            mean[part], share[part] = (np.sum(weights * z, axis=1) for z in (y[used], links))
-        return self.mean + mean, self.std * np.sqrt(np.maximum(1 - share, 0))
-
-    def _nugget(self, count: int) -> Array:
-        return (self.noise / self.std) ** 2 * np.eye(count)
-
-    def _by_all(self) -> _Kriging:
-        x = self.readings.points
-        inverse = np.linalg.inv(self.correlation()(x, x) + self._nugget(len(x)))
-
-        def krige(points: Array) -> tuple[Array, Array, Array]:
-            links = self.correlation()(points, x)
-            return np.arange(len(x)), links, links @ inverse
-
-        return krige
-
-    def _by_neighbours(self) -> _Kriging:
-        x = self.readings.points / self.length
-        tree = spatial.KDTree(x)
-
-        def krige(points: Array) -> tuple[Array, Array, Array]:
-            # The nudge settles ties, which round-off would settle differently on each partition.
-            used = tree.query(
-                points / self.length + 1e-9 * np.sqrt([2, 3, 5])[: x.shape[1]], _NEIGHBOURS
-            )[1]
-            links = np.exp(-np.linalg.norm(x[used] - points[:, None] / self.length, axis=2))
-            among = np.exp(-np.linalg.norm(x[used][:, None] - x[used][:, :, None], axis=3))
-            weights = np.linalg.solve(among + self._nugget(_NEIGHBOURS), links[..., None])
-            return used, links, weights[..., 0]
-
-        return krige
+        mean, share = self.left.kriged(points, self.readings.values - self.mean)
+        return self.mean + mean, self.std * np.sqrt(share)
 
 
 def statistics_of(cells: Cells, readings: Readings, title: str) -> FieldEstimate:
@@ -196,24 +164,3 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> FieldEstimate
     return FieldEstimate(
         y.mean(), scale * variance**0.5, length * size, scale * noise**0.5, readings
     )
-
-
-def conditioned_modes(cells: Cells, found: FieldEstimate, modes: Array) -> Array:
-    """Scaled modes, of unit variance in each cell, with the correlation that the readings leave."""
-    x, owned = found.readings.points, slice(cells.owned)
-    # Each reading sees the modes in the nearest cell, or their mean among equally near ones.
-    seen = np.zeros((len(x), modes.shape[1] + 1))
-    tree = spatial.KDTree(cells.centres[owned])
-    nearest = total(
-        cells.comm, tree.query(x)[0] if cells.owned else np.full(len(x), np.inf), MPI.MIN
-    )
-    for row, own in zip(
-        seen, tree.query_ball_point(x, nearest * (1 + 1e-8) + 1e-12 * found.length), strict=True
-    ):
-        row[:] = *modes[own].sum(axis=0), len(own)
-    seen = total(cells.comm, seen)
-    H = seen[:, :-1] / seen[:, -1:]
-    noise = (found.noise / found.std) ** 2 + np.maximum(1 - np.sum(H**2, axis=1), 1e-6)
-    sizes, axes = np.linalg.eigh(np.eye(H.shape[1]) + H.T / noise @ H)
-    left = modes @ (axes / np.sqrt(sizes)) @ axes.T
-    return left / (np.linalg.norm(left, axis=1, keepdims=True) + 1e-300)

@@ -1,5 +1,6 @@
 """All the parameters of a problem, with their coordinates side by side."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -36,17 +37,21 @@ class Inputs:
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Two parameters have the name {twice[0]!r}. Give each its own name.")
 
-        self._random: dict[int, slice] = {}
+        self._parts: dict[int, slice] = {}
+        self._random: dict[int, Selection] = {}
         self._intervals: dict[int, slice] = {}
         self.random_size = self.interval_size = 0
         counted: list[bool] = []
         scalar: list[bool] = []
         for p in self.parameters:
-            self._random[p.number] = slice(self.random_size, self.random_size + p.random_size)
+            for number, size in p.random_parts.items():
+                if number not in self._parts:
+                    self._parts[number] = slice(self.random_size, self.random_size + size)
+                    self.random_size += size
+            self._random[p.number] = self._columns_of(p.random_parts)
             self._intervals[p.number] = slice(
                 self.interval_size, self.interval_size + p.interval_size
             )
-            self.random_size += p.random_size
             self.interval_size += p.interval_size
             own = p.cells.owned if p.cellwise else p.interval_size * (comm.rank == 0)
             counted += [True] * own + [False] * (p.interval_size - own)
@@ -54,6 +59,25 @@ class Inputs:
         self.counted, self.scalar = np.array(counted, dtype=bool), np.flatnonzero(scalar)
         self.interval_count = comm.allreduce(int(self.counted.sum()))
         self.with_intervals = [p for p in self.parameters if p.cellwise or p.interval_size]
+
+    def _columns_of(self, parts: Iterable[int]) -> Selection:
+        own = [self._parts[number] for number in parts] or [slice(0, 0)]
+        if all(a.stop == b.start for a, b in itertools.pairwise(own)):
+            return slice(own[0].start, own[-1].stop)
+        return np.r_[*own]
+
+    def columns_of(self, some: "Inputs") -> Selection:
+        """The columns of `xi` that are the `xi` of some of these parameters."""
+        return self._columns_of(some._parts)
+
+    def independent_groups(self) -> list[list[Parameter]]:
+        """The random parameters, with those together that share any of their `xi`."""
+        groups: list[list[Parameter]] = []
+        for p in (p for p in self.parameters if p.random_size):
+            linked = [x for x in groups if any(q.random_parts.keys() & p.random_parts for q in x)]
+            groups = [x for x in groups if not any(x is y for y in linked)]
+            groups.append([*itertools.chain(*linked), p])
+        return groups
 
     @property
     def widest(self) -> int:
@@ -69,7 +93,7 @@ class Inputs:
         """The columns of `t` that belong to a parameter."""
         return self._intervals[p.number]
 
-    def random_columns(self, p: Parameter) -> slice:
+    def random_columns(self, p: Parameter) -> Selection:
         """The columns of `xi` that belong to a parameter."""
         return self._random[p.number]
 
@@ -131,7 +155,7 @@ class Inputs:
         for p in self.parameters:
             if p.random_size and p in gradients:
                 own = self._random[p.number]
-                parts[:, own] = p.pullback_random(
+                parts[:, own] += p.pullback_random(
                     xi[:, own], t[:, self.columns(p)], self._part(p, gradients[p])
                 )
         return total(self.comm, parts)
@@ -150,6 +174,10 @@ class Inputs:
             (p.standardised() if p.random_size else p for p in self.parameters), self.comm
         )
 
+    def completed(self) -> "Inputs":
+        """The same parameters, with nothing truncated. See `Parameter.completed`. Collective."""
+        return Inputs((p.completed() for p in self.parameters), self.comm)
+
     def excess(self, t: Array, slope: Array, curvature: Array) -> float:
         """The sum of `Parameter.excess` for a quadratic in all of `xi`."""
         blocks = ((p, self._random[p.number]) for p in self.parameters if p.random_size)
@@ -163,7 +191,7 @@ class Inputs:
             t = self.midpoint[None, self.columns(p)]
             for k, axis in enumerate(np.eye(p.random_size)):
                 steps = np.diff(p.source.values(np.outer(levels, axis), t), axis=0)
-                found[self._random[p.number].start + k] = np.allclose(steps, steps[0], 1e-6, 0)
+                found[self._parts[p.number].start + k] = np.allclose(steps, steps[0], 1e-6, 0)
         return found
 
     def named(self, t: Array) -> dict[str, Any]:

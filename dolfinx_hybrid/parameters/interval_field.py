@@ -15,6 +15,7 @@ from .field import Field, TaggedField
 from .fitting import envelope_of
 from .interval_grid import blending
 from .readings import readings_of
+from .region import domain_of, inside
 from .sources import Intervals
 
 
@@ -29,6 +30,7 @@ class IntervalField(Field):
         name: Its name in results and messages.
         length: The distance that the field needs to go from one bound to the other. The cells are
             then no longer independent.
+        cells: This rank's numbers of the cells in which it varies. Elsewhere it is the midpoint.
     """
 
     cellwise = True
@@ -42,6 +44,7 @@ class IntervalField(Field):
         name: str | None = None,
         *,
         length: float | None = None,
+        cells: Any = None,
     ):
         super().__init__(mesh, name, "IntervalField")
         low = self.cells.averages(lower, f"{self.title}: lower")
@@ -53,7 +56,9 @@ class IntervalField(Field):
                 f"{low[cell]:.6g} > {high[cell]:.6g}. Swap the bounds or check the bound functions."
             ),
         )
-        self._lower, self._upper = np.minimum(low, high), high
+        low = np.minimum(low, high)
+        varies = inside(domain_of(self.cells, cells, self.title))
+        self._lower, self._upper = np.where(varies, [low, high], between(low, high, 0.5))
         self.interval_size = self.entries
         if length is not None:
             self._blending = blending(

@@ -1,8 +1,9 @@
 """Karhunen-Loève expansions: the leading eigenpairs of a correlation on a mesh."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,14 +15,19 @@ from .._memory import require_memory
 from .._parallel import from_first, gathered, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
-from .cells import Cells
 from .correlations import Kernel, Stationary, as_kernel, require_semidefinite
-from .covariance import CorrelationOperator, correlation_operator, resolution
+from .covariance import AmongCells, CorrelationOperator, correlation_operator, resolution
+from .region import Domain
 
-_DEFAULT_VARIANCE, _DEFAULT_TERMS = 0.95, 100
+_DEFAULT_VARIANCE, DEFAULT_TERMS = 0.95, 100
+_DENSE = 4096  # cells on which all modes take seconds
+_SOME = 400  # cells on which a correlation is tried
+ALL = 1 - 1e-4  # a share of the variance that is all of it, to the accuracy of an expansion
 _REPEATED = 1e-6  # eigenvalues that differ by less than this share count as one
 _NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are round-off
 _KEPT = 8  # expansions that a mesh keeps for further fields
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -42,52 +48,95 @@ class Expansion:
         return Expansion(self.eigenvalues[:terms], self.modes[:, :terms], self.measure)
 
 
+def some_centres(cells: Domain) -> Array:
+    """Those of a few hundred cells of all ranks, the same on any partition. Collective."""
+    some = cells.noise()[: cells.owned, 0] < _SOME / cells.size
+    return gathered(cells.comm, cells.centres[: cells.owned][some])
+
+
+def checked_kernel(cells: Domain, correlation: Any, title: str) -> Kernel:
+    """A user's correlation, tried on the cells. Collective."""
+    kernel = _kernel_of(cells, correlation, title)
+    _warn_if_coarse(cells, kernel, title)
+    return kernel
+
+
+def _kernel_of(cells: Domain, correlation: Any, title: str) -> Kernel:
+    points = some_centres(cells)
+    with users_code(cells.comm):
+        return as_kernel(correlation, points, title)
+
+
+def expands_whole(cells: Domain, kernel: Kernel) -> bool:
+    """Whether all the modes that matter are soon found. Collective."""
+    return cells.size <= _DENSE or _is_smooth(cells, kernel)
+
+
+def _is_smooth(cells: Domain, kernel: Kernel) -> bool:
+    """Whether a few dozen modes leave only round-off."""
+    points = some_centres(cells)
+    with users_code(cells.comm):
+        sizes = np.linalg.eigvalsh(kernel(points, points))
+    return cells.comm.bcast(np.sum(sizes > 1e-10 * len(points)) < len(points) / 3)
+
+
+def shared(cells: Domain, correlation: Any, label: Any, work: Callable[[], T]) -> T:
+    """The result of work on a correlation, which the fields of these cells do only once."""
+    key = correlation if isinstance(correlation, Stationary) else id(correlation), label
+    if key not in cells.shared:
+        found = work()
+        for old in list(cells.shared)[:-_KEPT]:
+            del cells.shared[old]
+        cells.shared[key] = found, correlation  # kept so that its id stays its own
+    return cells.shared[key][0]
+
+
 def expand(
-    cells: Cells, correlation: Any, terms: int | None, variance: float | None, title: str
+    cells: Domain,
+    correlation: Any,
+    terms: int | None,
+    variance: float | None,
+    title: str,
+    operator: CorrelationOperator | None = None,
 ) -> Expansion:
-    """Expand to a number of `terms` or to a share of the `variance`. Collective."""
-    size = cells.map.size_global
+    """Expand to a number of `terms` or to a share of the `variance`. Collective.
+
+    A correlation may bring the `operator` that applies it.
+    """
+    size = cells.size
     if terms is not None and terms > size:
         raise ValueError(
-            f"{title}: {terms} terms were asked for, but the mesh has only {size} cells. Use "
+            f"{title}: {terms} terms were asked for, but it varies in only {size} cells. Use "
             "fewer terms or a finer mesh."
         )
-    some = cells.noise()[: cells.owned, 0] < 400 / size
-    points = gathered(cells.comm, cells.centres[: cells.owned][some])
-    with users_code(cells.comm):
-        kernel = as_kernel(correlation, points, title)
-    _warn_if_coarse(cells, kernel, title)
+    kernel = correlation if operator else _kernel_of(cells, correlation, title)
 
     def leading(count: int) -> Expansion:
-        key = correlation if isinstance(correlation, Stationary) else id(correlation)
-        known = cells.shared.get((key, resolution(count)))
-        if known is None or len(known[0].eigenvalues) < count:
-            # The correlation is kept so that its id stays its own.
-            known = _solve(cells, kernel, count, title), correlation
-            for old in list(cells.shared)[:-_KEPT]:
-                del cells.shared[old]
-            cells.shared[key, resolution(count)] = known
+        known: list[Expansion] = shared(cells, correlation, resolution(count), list)
+        if not known or len(known[0].eigenvalues) < count:
+            known[:] = [_solve(cells, kernel, count, title, operator)]
         return known[0].truncated(count)
 
     if terms is not None:
         return leading(terms)
-    most = size if variance else min(size, _DEFAULT_TERMS)
+    most = size if variance else min(size, DEFAULT_TERMS)
     wanted = (variance or _DEFAULT_VARIANCE) - 1e-10
-    expansion = leading(min(16, most))
+    expansion = leading(most if variance == 1 and not _is_smooth(cells, kernel) else min(16, most))
     while expansion.captured_variance < wanted and len(expansion.eigenvalues) < most:
         if expansion.eigenvalues[-1] <= _NEGLIGIBLE * expansion.eigenvalues[0]:
             break
         expansion = leading(min(2 * len(expansion.eigenvalues), most))
-    if expansion.captured_variance < wanted:
+    if expansion.captured_variance < min(wanted, ALL):
         warn(
             f"{title}: {len(expansion.eigenvalues)} terms capture only "
-            f"{expansion.captured_variance:.2%} of the variance. Choose the truncation by terms=."
+            f"{expansion.captured_variance:.2%} of the variance. Choose the truncation by terms=, "
+            "or keep the whole field by variance=1.0."
         )
     shares = np.cumsum(expansion.eigenvalues) / expansion.measure
     return expansion.truncated(int(np.searchsorted(shares, wanted)) + 1)
 
 
-def _warn_if_coarse(cells: Cells, kernel: Kernel, title: str) -> None:
+def _warn_if_coarse(cells: Domain, kernel: Kernel, title: str) -> None:
     """Look at the correlation across the cells that are longest along each axis."""
     nodes = cells.nodes(slice(cells.owned))[..., : cells.centres.shape[1]]
     longest: Any = np.ptp(nodes, axis=1).argmax(axis=0) if cells.owned else []
@@ -109,14 +158,21 @@ class _Shell:
     def apply(self, x: Array) -> Array:
         return self._root * self._operator.apply(self._root * x)
 
+    def apply_to_each(self, columns: Array) -> Array:
+        if isinstance(self._operator, AmongCells):
+            return self._root[:, None] * self._operator.apply(self._root[:, None] * columns)
+        return np.column_stack([self.apply(x) for x in columns.T])
+
     def mult(self, _: Any, x: Any, y: Any) -> None:
         y.array[:] = self.apply(x.array_r.real)
         if COMPLEX_BUILD:
             y.array[:] += 1j * self.apply(x.array_r.imag)
 
 
-def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
-    comm, size = cells.comm, cells.map.size_global
+def _solve(
+    cells: Domain, kernel: Kernel, terms: int, title: str, operator: CorrelationOperator | None
+) -> Expansion:
+    comm, size = cells.comm, cells.size
     require_memory(
         comm,
         5.0 * (terms + 10) * cells.count + 12.0 * terms**2,
@@ -125,7 +181,7 @@ def _solve(cells: Cells, kernel: Kernel, terms: int, title: str) -> Expansion:
     )
     measure = float(total(comm, cells.measures[: cells.owned].sum()))
     root = np.sqrt(cells.measures[: cells.owned] / measure)
-    shell = _Shell(correlation_operator(cells, kernel, resolution(terms)), root)
+    shell = _Shell(operator or correlation_operator(cells, kernel, resolution(terms)), root)
     matrix = PETSc.Mat().createPython([(cells.owned, size)] * 2, shell, comm=comm).setUp()
     try:
         values, vectors = _leading_eigenpairs(matrix, terms, title)
@@ -159,7 +215,7 @@ def _all_eigenpairs(matrix: Any) -> tuple[Array, Array]:
     """With nearly as many terms as cells, the modes are as large as the dense matrix anyway."""
     comm, own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
     shell = matrix.getPythonContext()
-    rows = np.column_stack([shell.apply(unit[own]) for unit in np.eye(matrix.getSize()[0])])
+    rows = shell.apply_to_each(np.eye(matrix.getSize()[0])[own])
     values, vectors = from_first(comm, np.linalg.eigh(gathered(comm, rows)))
     return values[::-1], vectors[own, ::-1].copy()
 
@@ -197,7 +253,7 @@ def _eigenpairs(
             item.destroy()
 
 
-def _orient(cells: Cells, values: Array, vectors: Array, root: Array, terms: int) -> None:
+def _orient(cells: Domain, values: Array, vectors: Array, root: Array, terms: int) -> None:
     """Fix signs, and rotations among equal eigenvalues, by a rule that ignores the partition.
 
     Within each group, the modes are the projections of fixed patterns, orthonormalised in turn.

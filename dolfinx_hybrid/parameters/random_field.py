@@ -1,36 +1,38 @@
-"""Gaussian and lognormal random fields."""
+"""Random fields: a marginal law in each cell, of a Gaussian field with some correlation."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._checks import one_of, positive, whole_number
+from .._checks import one_of
+from .._guards import users_code
 from .._parallel import limited_threads
 from .._typing import Array, Selection
-from ..results.interval import Interval
-from .base import Parameter, between
+from .base import Parameter
 from .cells import Cells
 from .escapes import inherited
 from .field import Field, TaggedField
-from .fitting import conditioned_modes, statistics_of
+from .fitting import statistics_of
+from .gaussian import Gaussian, Whole
 from .imprecise import source_of
-from .interval_length import Lengths
-from .karhunen_loeve import expand
+from .interval_length import is_uncertain, length_at
+from .marginals import ByMoments, Marginal, Translated
 from .readings import Readings, readings_of
+from .region import Domain, domain_of, inside, padded
+from .scatter import Blend, Scatter, check_truncation, explained, left_by, share_left
 from .sources import Numbers, Stack
 
 
 class RandomField(Field):
-    """A random field, as a truncated Karhunen-Loève expansion. Collective.
+    """A Gaussian or lognormal random field, with one value in each cell. Collective.
 
-    With g = Σ √λ_k φ_k ξ_k, a Gaussian field is mean + std·g. A lognormal one is exp(m + s·g),
-    where s² = ln(1 + std²/mean²) and m = ln(mean) − s²/2.
+    With g = Σ √λ_k φ_k ξ_k, its Karhunen-Loève expansion, a Gaussian field is mean + std·g. A
+    lognormal one is exp(m + s·g), where s² = ln(1 + std²/mean²) and m = ln(mean) − s²/2.
 
     Args:
         mesh: The mesh.
@@ -40,16 +42,23 @@ class RandomField(Field):
             callable of two arrays of points. The length may be an `Interval`.
         distribution: "gaussian" or "lognormal".
         terms: The number of terms to keep.
-        variance: The share of the variance to keep, in place of `terms`. With neither, 95 % is
-            kept, in at most 100 terms.
+        variance: The share of the variance to keep, in place of `terms`. 1.0 is the whole field,
+            on a mesh of any size. With neither, 95 % is kept, in at most 100 terms.
         name: Its name in results and messages.
+        cells: This rank's numbers of the cells in which it varies. Elsewhere it is nominal.
+        correlated_with: Other random fields of the mesh, each with the correlation that their g
+            has with this one's at every point.
 
     Attributes:
-        eigenvalues: The λ_k that were kept. All of them would sum to the domain's measure.
-        captured_variance: The share of the variance that they hold.
+        terms: The standard normal numbers that it adds to a sample.
+        captured_variance: The share of the variance that it holds.
+
+    Example:
+        >>> E = dh.RandomField(mesh, 210e9, 21e9, dh.Exponential(0.5), "lognormal", name="E")
+        >>> rho = dh.RandomField(mesh, 7850, 200, dh.Exponential(0.5), correlated_with={E: 0.6})
     """
 
-    _lengths: Lengths | None = None
+    _blend: Blend = {}  # noqa: RUF012 (a field by tags has none)
 
     def __init__(
         self,
@@ -61,65 +70,91 @@ class RandomField(Field):
         terms: int | None = None,
         variance: float | None = None,
         name: str | None = None,
+        *,
+        cells: Any = None,
+        correlated_with: Mapping["RandomField", float] | None = None,
     ):
         super().__init__(mesh, name, "RandomField")
-        title = self.title
-        self.distribution = one_of(
-            distribution, ("gaussian", "lognormal"), f"{title}: distribution"
+        self.distribution = distribution
+        domain = domain_of(self.cells, cells, self.title)
+        self._marginal: Marginal = ByMoments(
+            self.cells, inside(domain), mean, std, distribution, self.title
         )
-        if terms is not None and variance is not None:
-            raise ValueError(f"{title}: give terms or variance, not both.")
-        if terms is not None:
-            whole_number(terms, f"{title}: terms")
-        if variance is not None and positive(variance, f"{title}: variance") > 1:
-            raise ValueError(f"{title}: variance is the share to keep, at most 1, not {variance}.")
-        self._read_moments(mean, std)
-        start = time.perf_counter()
-        with limited_threads(), PETSc.Log.Stage("hybrid expansion"):
-            uncertain = isinstance(getattr(correlation, "length", None), Interval)
-            shortest = (
-                replace(correlation, length=correlation.length.lower) if uncertain else correlation
-            )
-            expansion = expand(self.cells, shortest, terms, variance, title)
-            if uncertain:  # its position is the last column of `t`
-                self._lengths = Lengths(self.cells, correlation, expansion, title)
-                self.interval_size, self.increasing = self.interval_size + 1, False
-        self.seconds = time.perf_counter() - start
-        self.correlation, self._modes = correlation, expansion.modes
-        self.eigenvalues = expansion.eigenvalues.copy()
-        self.captured_variance = expansion.captured_variance
-        self.terms = self.random_size = len(self.eigenvalues)
-        self._amplitudes = np.sqrt(self.eigenvalues)
-        self.spatial = True
+        self._expand(domain, correlation, terms, variance, correlated_with)
         self.frozen = inherited(self, mean, std)
         self.reset()
 
-    def _read_moments(self, mean: Any, std: Any) -> None:
-        """Keep the least and the greatest value of each moment, in each cell."""
-        self._moments, self._given = [], (mean, std)
-        self._columns: dict[int, int] = {}  # of `t`, by the number of the moment
-        for k, (label, given) in enumerate((("mean", mean), ("std", std))):
-            if isinstance(given, Interval):
-                self._columns[k] = len(self._columns)
-            ends = given if isinstance(given, Interval) else [given]
-            averages = [self.cells.averages(end, f"{self.title}: {label}") for end in ends]
-            self._moments.append((averages[0], averages[-1]))
-        self.interval_size = len(self._columns)
-        self.increasing = not self._columns or (
-            self.distribution == "gaussian" and 1 not in self._columns
-        )
-        (mean, _), (std, _) = self._moments
-        self.cells.require(
-            std >= 0,
-            f"{self.title}: the standard deviation std is negative",
-            lambda cell: f"{std[cell]:.6g}. Give zero or more.",
-        )
-        if self.distribution == "lognormal":
-            self.cells.require(
-                mean > 0,
-                f"{self.title}: a lognormal field needs a positive mean, but it is not positive",
-                lambda cell: f"{mean[cell]:.6g}. Give the mean of the field, not of its log.",
+    def _expand(
+        self,
+        domain: Domain,
+        correlation: Any,
+        terms: int | None,
+        variance: float | None,
+        others: Any,
+    ) -> None:
+        check_truncation(terms, variance, self.title)
+        self.correlation, self.spatial, self.terms = correlation, True, 0
+        with self._expanding():
+            self._blend = self._explained_by(others) if others is not None else {}
+            left = left_by(self._blend, domain, correlation, self.title)
+            if share := share_left(self._blend):
+                own = Scatter(domain, left, terms, variance, self.number, self.title)
+                self._blend[own], self.terms = share**0.5, own.gaussian.size
+        self._be_made_of({x.number: (w, x.gaussian) for x, w in self._blend.items()})
+        self.captured_variance = sum(w**2 * x.captured for w, x in self._parts.values())
+        # The position of an uncertain length is the last column of `t`.
+        self._uncertain = is_uncertain(correlation)
+        self.interval_size = self._marginal.interval_size + self._uncertain
+        self.increasing = self._marginal.increasing and not self._uncertain
+
+    @contextmanager
+    def _expanding(self) -> Iterator[None]:
+        start = time.perf_counter()
+        with limited_threads(), PETSc.Log.Stage("hybrid expansion"):
+            yield
+        self.seconds = time.perf_counter() - start
+
+    def _explained_by(self, others: Any) -> Blend:
+        if not isinstance(others, Mapping) or not all(
+            isinstance(x, RandomField) and x._blend and x.cells is self.cells for x in others
+        ):
+            raise TypeError(
+                f"{self.title}: correlated_with must be a dict such as {{E: 0.6}}, of random "
+                "fields that have a correlation on this mesh."
             )
+        blends = [x._blend for x in others]
+        return explained(blends, list(others.values()), self.title) if others else {}
+
+    def _be_made_of(self, parts: dict[int, tuple[float, Gaussian]]) -> None:
+        self._parts = parts
+        self.random_size = sum(self.random_parts.values())
+
+    @staticmethod
+    def from_distribution(
+        mesh: Any,
+        marginal: Any,
+        correlation: Any,
+        terms: int | None = None,
+        variance: float | None = None,
+        name: str | None = None,
+        *,
+        cells: Any = None,
+        correlated_with: Mapping["RandomField", float] | None = None,
+    ) -> "RandomField":
+        """The field F⁻¹(Φ(g)), for a continuous chaospy or scipy `marginal` F. Collective.
+
+        The other arguments are those of `RandomField`. Truncation narrows the marginal.
+        """
+        field = RandomField.__new__(RandomField)
+        Field.__init__(field, mesh, name, "RandomField")
+        field.distribution = marginal
+        domain = domain_of(field.cells, cells, field.title)
+        with users_code(mesh.comm):
+            field._marginal = Translated(field.cells, inside(domain), marginal, field.title)
+        field._expand(domain, correlation, terms, variance, correlated_with)
+        field.frozen = inherited(field)
+        field.reset()
+        return field
 
     @staticmethod
     def by_tag(mesh: Any, tags: Any, distribution: Any, name: str | None = None) -> "RandomField":
@@ -137,6 +172,7 @@ class RandomField(Field):
         *,
         distribution: str = "gaussian",
         terms: int | None = None,
+        variance: float | None = None,
         name: str | None = None,
         column: str | None = None,
         decimal: str | None = None,
@@ -145,8 +181,10 @@ class RandomField(Field):
 
         The readings are given as for `IntervalField.from_measurements`. `.measured` has the
         estimated `mean`, `std` and `length`, for a lognormal field those of its logarithm.
+        Readings pin the long waves down, so by default nothing of the rest is truncated.
         """
         cells, title = Cells.of(mesh), f"RandomField {name or 'from measurements'!r}"
+        one_of(distribution, ("gaussian", "lognormal"), f"{title}: distribution")
         readings = readings_of(cells, points, values, title, column=column, decimal=decimal)
         if distribution == "lognormal":
             if readings.values.min() <= 0:
@@ -158,155 +196,153 @@ class RandomField(Field):
             mean = np.exp(mean + std**2 / 2)
             std = mean * np.sqrt(np.expm1(std**2))
         moments = cells.function(mean, "mean"), cells.function(std, "std")
-        field = RandomField(mesh, *moments, measured.correlation(), distribution, terms, name=name)
-        scaled = conditioned_modes(cells, measured, field._modes * field._amplitudes)
-        field._modes, field.measured = scaled / field._amplitudes, measured
+        if terms is None and variance is None:
+            variance = 1.0
+        field = RandomField(mesh, *moments, measured.left, distribution, terms, variance, name)
+        field.measured, field.correlation = measured, measured.correlation()
         return field
 
     @property
+    def _own(self) -> Scatter:
+        if not self._blend:
+            raise AttributeError(f"{self.title} has no expansion.")
+        return list(self._blend)[-1]
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The λ_k that were kept. All of them would sum to the measure of the cells that vary.
+
+        A whole field that is drawn without them works out the first 100 when asked, collectively.
+        """
+        return self._own.expansion.eigenvalues.copy()
+
+    @property
     def modes(self) -> Sequence[Any]:
-        """The φ_k as Functions, orthonormal over the domain. Taking one is collective."""
-        return _Modes(self)
+        """Their φ_k as Functions, orthonormal over the domain. Taking one is collective."""
+        return _Modes(self, self._own)
 
     def realize(self, xi: Any) -> "RandomField":
-        """Take the values for one standard normal number a term, and return the field."""
+        """Take the values for one standard normal number a term, and return the field.
+
+        A field of `correlated_with` counts with the numbers that it was last given.
+        """
         xi = np.asarray(xi, dtype=float)
-        if xi.shape != (self.random_size,) or not np.isfinite(xi).all():
+        size = self.terms if self._blend else self.random_size
+        if xi.shape != (size,) or not np.isfinite(xi).all():
             raise ValueError(
-                f"{self.title}: realize takes {self.random_size} finite numbers, one for each "
-                f"term, but got shape {xi.shape}."
+                f"{self.title}: realize takes {size} finite numbers, one for each term, but got "
+                f"shape {xi.shape}."
             )
+        if self._blend:
+            if size:
+                self._own.realized = xi.copy()
+            xi = np.concatenate([part.realized for part in self._blend])
         self.assign(self.values(xi[None], np.full((1, self.interval_size), 0.5))[0])
         self.chosen = True
         return self
 
-    def _moments_at(self, t: Array, at: Selection) -> list[Array]:
-        return [
-            between(low[at], high[at], t[:, [self._columns[k]]])
-            if k in self._columns
-            else low[None, at]
-            for k, (low, high) in enumerate(self._moments)
-        ]
+    @property
+    def random_parts(self) -> dict[int, int]:
+        return {number: part.size for number, (_, part) in self._parts.items()}
+
+    def _each(self, xi: Array) -> Iterator[tuple[float, Gaussian, Array]]:
+        """Each part's weight, the part, and its columns of some samples."""
+        start = 0
+        for weight, part in self._parts.values():
+            yield weight, part, xi[:, start : start + part.size]
+            start += part.size
 
     def _gaussian(
         self, xi: Array, t: Array, at: Selection = slice(None), derivative: int = 0
     ) -> Array:
-        if self._lengths:
-            xi = self._lengths.turned(xi, t[:, -1], derivative)
-        return (xi * self._amplitudes) @ self._modes[at].T
+        s = t[:, -1] if self._uncertain else np.zeros(1)
+        found = [(w, part.values(own, s, at, derivative)) for w, part, own in self._each(xi)]
+        return (
+            found[0][1] if found[0][0] == len(found) == 1 else np.sum([w * g for w, g in found], 0)
+        )
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
-        mean, std = self._moments_at(t, at)
-        if xi is None:
-            return mean
-        if self.distribution == "gaussian":
-            return mean + std * self._gaussian(xi, t, at)
-        s = _log_std(mean, std)
-        values = self._gaussian(xi, t, at) * s
-        values += np.log(mean) - s**2 / 2
-        return np.exp(values, out=values)
+        return self._marginal.values(None if xi is None else self._gaussian(xi, t, at), t, at)
 
     def pullback(self, xi: Array | None, t: Array, gradient: Array) -> Array:
-        slopes: tuple[Any, Any] = 1.0, 0.0  # by the mean and by the standard deviation
-        if xi is not None and self.distribution == "gaussian":
-            slopes = 1.0, self._gaussian(xi, t) if 1 in self._columns else 0.0
-        elif xi is not None:
-            mean, std = self._moments_at(t, slice(None))
-            values, s, cov = self.values(xi, t), _log_std(mean, std), std / mean
-            ratio = np.divide(cov, s, out=np.ones_like(s), where=s > 0)
-            by_cov = values * (self._gaussian(xi, t) - s) * ratio / (1 + cov**2)
-            slopes = (values - by_cov * cov) / mean, by_cov / mean
-        widths = [high - low for low, high in self._moments]
-        found = [(gradient * slopes[k]) @ widths[k] for k in self._columns]
-        if self._lengths:
-            moved = (
-                0 if xi is None else self._by_gaussian(xi, t) * self._gaussian(xi, t, derivative=1)
-            )
+        g = None if xi is None else self._gaussian(xi, t)
+        found = self._marginal.pullback(g, t, gradient)
+        if self._uncertain and xi is not None and g is not None:
+            moved = self._marginal.slopes(g, t) * self._gaussian(xi, t, derivative=1)
             found.append(np.sum(gradient * moved, axis=1))
+        elif self._uncertain:
+            found.append(np.zeros(len(gradient)))
         return np.column_stack(found)
 
-    def _by_gaussian(self, xi: Array, t: Array) -> Array:
-        mean, std = self._moments_at(t, slice(None))
-        return std if self.distribution == "gaussian" else self.values(xi, t) * _log_std(mean, std)
-
     def pullback_random(self, xi: Array, t: Array, gradient: Array) -> Array:
-        found = (gradient * self._by_gaussian(xi, t)) @ self._modes * self._amplitudes
-        return found @ self._lengths.matrices(t[:, -1])[0].T if self._lengths else found
+        by_g = gradient * self._marginal.slopes(self._gaussian(xi, t), t)
+        s = t[:, -1] if self._uncertain else np.zeros(1)
+        return np.hstack([w * part.transposed(by_g, s) for w, part in self._parts.values()])
 
     def standardised(self) -> Parameter:
-        """A lognormal field is taken as a Gaussian one of the same moments and correlation."""
+        """A field of another marginal is taken as a Gaussian one of the same moments and g."""
         view = copy(self)
-        view.distribution = "gaussian"
+        view._marginal = self._marginal.standardised()
         return view
 
+    @property
+    def truncated(self) -> bool:
+        return any(part.truncated for part in self._blend)
+
+    def completed(self) -> Parameter:
+        view = copy(self)
+        with limited_threads():
+            rests = {-x.number: (w, x.rest) for x, w in self._blend.items() if x.truncated}
+        view._be_made_of(self._parts | rests)
+        return view
+
+    def lost_bias(self, t: Array) -> Array:
+        mean = np.abs(self._marginal.values(None, t)[0])
+        std = self._marginal.slopes(np.zeros((1, self.entries)), t)[0]
+        return (1 - self.captured_variance) * std**2 / (np.maximum(mean, std) + 1e-300)
+
     def named(self, t: Array) -> Any:
-        found = {"length": self._lengths.length(t[-1])} if self._lengths else {}
-        for k, j in self._columns.items():
-            found[("mean", "std")[k]] = float(
-                between(self._given[k].lower, self._given[k].upper, t[j])
-            )
-        return found
+        found = {"length": length_at(self.correlation.length, t[-1])} if self._uncertain else {}
+        return found | self._marginal.named(t)
 
     def limits(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
         if xi is None:
-            return self._moments[0][0][None, at], self._moments[0][1][None, at]
-        g = [
-            self._gaussian(xi, np.full((1, 1), s), at)
-            for s in np.linspace(0, 1, 9 if self._lengths else 1)
-        ]
-        return self._enclosed(np.min(g, axis=0), np.max(g, axis=0), at)
-
-    def _enclosed(self, least: Array, greatest: Array, at: Selection) -> tuple[Array, Array]:
-        """Limits of the field over its intervals, given those of g."""
-        (low, high), stds = ([end[at] for end in moment] for moment in self._moments)
-        if self.distribution == "gaussian":
-            return (
-                low + np.minimum(stds[0] * least, stds[1] * least),
-                high + np.maximum(stds[0] * greatest, stds[1] * greatest),
-            )
-        ends = _log_std(high, stds[0]), _log_std(low, stds[1])
-        s = np.clip(greatest, *ends)
-        lowest = np.minimum(*(end * least - end**2 / 2 for end in ends))
-        return low * np.exp(lowest), high * np.exp(s * greatest - s**2 / 2)
-
-    @cached_property
-    def _spread(self) -> Array:
-        """The standard deviation of g in each cell."""
-        return np.sqrt(np.einsum("ck,ck,k->c", self._modes, self._modes, self.eigenvalues))
+            return self._marginal.enclosed(None, at)
+        positions = np.linspace(0, 1, 9 if self._uncertain else 1)
+        g = [self._gaussian(xi, np.full((1, 1), s), at) for s in positions]
+        return self._marginal.enclosed((np.min(g, axis=0), np.max(g, axis=0)), at)
 
     def envelope(self, xi: Array | None, at: Selection = slice(None)) -> tuple[Array, Array]:
-        if xi is None or len(xi) <= 64:
+        each = [] if xi is None else [(w, part.reach(own, at)) for w, part, own in self._each(xi)]
+        if not each or any(ends is None for _, ends in each):
             return super().envelope(xi, at)
-        # By the Cauchy-Schwarz inequality, without forming a value for each sample and cell.
-        reach = (
-            np.linalg.norm(xi, axis=1).max()
-            * (np.ones(self.entries) if self._lengths else self._spread)[at]
-        )
-        return self._enclosed(-reach, reach, at)
+        least, greatest = np.sum([np.sort(w * np.array(ends), axis=0) for w, ends in each], axis=0)
+        return self._marginal.enclosed((least, greatest), at)
 
     def describe(self) -> str | None:
+        own = self._own.gaussian
+        if isinstance(own, Whole) and not self.truncated:
+            return f"{self.title}: {own.describe()}"
         share = self.captured_variance
-        return f"{self.title}: {self.terms} terms capture {share:.1%} of the variance."
-
-
-def _log_std(mean: Array, std: Array) -> Array:
-    return np.sqrt(np.log1p((std / mean) ** 2))
+        return f"{self.title}: {self.random_size} terms capture {share:.1%} of the variance."
 
 
 class _Modes(Sequence[Any]):
     """Functions made on request: each holds MPI communicators, of which there are few."""
 
-    def __init__(self, field: RandomField):
-        self._field = field
+    def __init__(self, field: RandomField, scatter: Scatter):
+        self._field, self._domain = field, scatter.domain
+        self._modes = scatter.expansion.modes
 
     def __len__(self) -> int:
-        return self._field.terms
+        return self._modes.shape[1]
 
     def __getitem__(self, index: Any) -> Any:
         k, field = range(len(self))[index], self._field
         if isinstance(k, range):
             return [self[i] for i in k]
-        return field.cells.function(field._modes[:, k], f"{field.name} mode {k + 1}")
+        values = padded(self._domain, self._modes[:, k])
+        return field.cells.function(values, f"{field.name} mode {k + 1}")
 
 
 class _TaggedRandomField(TaggedField, RandomField):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
@@ -144,9 +143,7 @@ class Feeds:
     def study(self, inputs: Inputs, xi: Array | None) -> None:
         """Let the stages refuse faulty values among the samples of a problem with these inputs."""
         for stage in self.stages:
-            numbers = np.arange(inputs.random_size)
-            own = [numbers[inputs.random_columns(p)] for p in stage.inputs.parameters]
-            stage.study(None if xi is None else xi[:, np.concatenate([numbers[:0], *own])])
+            stage.study(None if xi is None else xi[:, inputs.columns_of(stage.inputs)])
             stage.reset()
 
     def require_apart_from(self, solutions: Sequence[fem.Function]) -> None:
