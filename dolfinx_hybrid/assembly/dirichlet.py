@@ -1,6 +1,6 @@
 """Dirichlet values, which may be uncertain variables, followers or earlier solutions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,18 +28,15 @@ class DirichletLifting:
 
     Attributes:
         parameters: The variables among the values.
-        before: Brings up to date what the values are read from, if nothing else does.
     """
 
     def __init__(self, bcs: Sequence[Any], unknowns: Any):
         self.conditions, self._unknowns = bcs, unknowns
-        self.before: Callable[[], None] = lambda: None
         found = (variable_of(bc.g) for bc in bcs)
         self.parameters = list(dict.fromkeys(p for p in found if p is not None))
 
     def values(self) -> Array:
         """The present values, as a local array that is zero on the free unknowns. Collective."""
-        self.before()
         values = np.zeros(self._unknowns.size)
         for bc in self.conditions:
             values = _with(bc, values, self._unknowns.comm)

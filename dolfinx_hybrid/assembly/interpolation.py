@@ -170,25 +170,27 @@ def _components(element: Any, shape: tuple[int, ...]) -> list[tuple[int, ...]]:
 def _on_reference_cell(expression: Any, space: Any, label: str) -> Any:
     """The vector of the components that the element's own functionals read."""
     mesh, element = space.mesh, space.ufl_element()
-    J, K, volume = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh)
-    if element.is_symmetric:
-        pass  # its components are read as they are
-    elif element.is_mixed:
+    expression = expression if element.is_symmetric else _pulled_back(expression, space, label)
+    entries = _components(element, expression.ufl_shape)
+    zero = fem.Constant(mesh, 0.0)  # the compiler needs a mesh, also for plain numbers
+    return ufl.as_vector([(expression[k] if k else expression) + zero for k in entries])
+
+
+def _pulled_back(expression: Any, space: Any, label: str) -> Any:
+    """By the inverse of the element's map from the reference cell."""
+    mesh, element = space.mesh, space.ufl_element()
+    if element.is_mixed:
         raise ValueError(
             f"{label} cannot fill a mixed space. Take one part at a time, as "
             "W.sub(i).collapse()[0], or use block forms."
         )
-    elif element.pullback == ufl.covariant_piola and element.block_size == 1:
-        expression = J.T * expression
-    elif element.pullback == ufl.contravariant_piola and element.block_size == 1:
-        expression = volume * K * expression
-    elif element.pullback != ufl.identity_pullback:
-        raise ValueError(
-            f"{label} cannot fill this element. Put the expression in the form itself."
-        )
-    entries = _components(element, expression.ufl_shape)
-    zero = fem.Constant(mesh, 0.0)  # the compiler needs a mesh, also for plain numbers
-    return ufl.as_vector([(expression[k] if k else expression) + zero for k in entries])
+    if element.pullback == ufl.identity_pullback:
+        return expression
+    if element.pullback == ufl.covariant_piola and element.block_size == 1:
+        return ufl.Jacobian(mesh).T * expression
+    if element.pullback == ufl.contravariant_piola and element.block_size == 1:
+        return ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh) * expression
+    raise ValueError(f"{label} cannot fill this element. Put the expression in the form itself.")
 
 
 def _interpolation_matrix(element: Any, points: int) -> Array | None:

@@ -17,7 +17,7 @@ from ..parameters.base import Parameter
 from ..parameters.followers import Follower, shape_of
 from .node_derivative import NodeDerivative
 from .parts import with_components
-from .separation import with_its_quadrature
+from .quadrature import with_its_quadrature
 
 
 class Derivatives:

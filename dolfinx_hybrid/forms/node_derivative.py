@@ -19,7 +19,7 @@ from .._compiler import Compiled
 from .._real import real_function
 from .._typing import Array
 from ..parameters.cells import Cells
-from .separation import with_its_quadrature
+from .quadrature import with_its_quadrature
 
 _STEP = 1e-6  # of a cell's size, for central differences
 _SIZES = (ufl.CellDiameter, ufl.Circumradius, ufl.MaxCellEdgeLength, ufl.MinCellEdgeLength)

@@ -9,15 +9,13 @@ import ufl
 from dolfinx import fem
 from scipy import special
 from ufl import classes as u
-from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
-from ufl.algorithms.domain_analysis import group_form_integrals
 
 from .._compat import with_operands
 from ..parameters.base import Parameter
 from ..parameters.followers import terminals_in
 from . import formulas as f
 from .formulas import Formula, Leaf, Monomial
+from .quadrature import with_its_quadrature
 
 Parts = dict[Monomial, Any]
 
@@ -32,32 +30,6 @@ def parameters_in(*forms: Any) -> list[Parameter]:
     """The parameters that stand in some forms or expressions, or behind their followers."""
     found = (x for x in terminals_in(*forms) if isinstance(x, Parameter))
     return sorted(found, key=lambda p: p.number)
-
-
-def with_its_quadrature(form: Any) -> Any:
-    """The same form, whose integrals keep their quadrature whatever is done to them."""
-    if form.empty():
-        return form
-    data = {
-        kind: next((tags for tags in given if tags is not None), None)
-        for kind, given in form.subdomain_data()[form.ufl_domain()].items()
-    }
-    grouped = group_form_integrals(preprocess_form(form, False), form.ufl_domains(), False)
-    integrals = []
-    for integral in attach_estimated_degrees(grouped).integrals():
-        metadata = dict(apply_integral_scaling(integral).metadata())
-        degree = int(np.max(metadata.pop("estimated_polynomial_degree")))
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = degree
-        integrals += [
-            integral.reconstruct(
-                subdomain_id="everywhere" if subdomain == "otherwise" else subdomain,
-                subdomain_data=data[integral.integral_type()],
-                metadata=metadata,
-            )
-            for subdomain in integral.subdomain_id()
-        ]
-    return ufl.Form(integrals)
 
 
 def separate(form: Any) -> dict[Monomial, list[Any]]:

@@ -25,7 +25,7 @@ from ..forms.kernels import integration_cells
 from ..forms.linearity import can_level_off, is_affine, unclipped
 from ..forms.parts import is_part, with_components
 from ..forms.points import quadrature_of, quadrature_rules, sum_at
-from ..forms.quadrature import with_its_rules
+from ..forms.quadrature import with_its_quadrature
 from ..forms.separation import parameters_in
 from ..interfaces import Gradient
 from ..parameters.base import Parameter
@@ -322,7 +322,7 @@ def _output_of(given: Any, u: Any, label: str) -> Output:
         )
     require_form(given, 0, label)
     form = _own(given, u, label)
-    output = Output(with_its_rules(form) if quadrature_rules(form) else form, u)
+    output = Output(with_its_quadrature(form) if quadrature_rules(form) else form, u)
     output.definition = "integral", form
     return output
 

@@ -1,19 +1,19 @@
 """Reduced models of linear problems that parameters reach through their feeds."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives
 
 from .._compat import constrains
 from .._parallel import total
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting
+from ..assembly.dofs import Unknowns
 from ..forms.linearity import is_affine
-from ..forms.separation import NotSeparable, parameters_in, with_its_quadrature
+from ..forms.quadrature import with_its_quadrature
+from ..forms.separation import NotSeparable, parameters_in
+from ..forms.steps import slope, without
 from ..interfaces import ReducedModel, Unpromising
 from ..outputs.functionals import Maximum, SpatialMaximum
 from ..parameters.escapes import expressions_of
@@ -23,6 +23,7 @@ from ..reduction.fitting import FittedModel, fit
 from ..reduction.linear import Indirect, LinearEquations
 from ..solvers.linear import negative_pivots
 from ._blocks import Blocks
+from ._feeds import Feeds
 
 
 def reduced_model(problem: Any, xi: Array | None, tolerance: float) -> ReducedModel:
@@ -41,52 +42,45 @@ def _on_fitted_terms(problem: Any, xi: Array, tolerance: float) -> ReducedModel:
     inputs, hidden = problem.inputs, problem.feeds.hidden
     outputs = dict(enumerate(problem.outputs.values()))
     # An output that is zero with the solution is a form like the load.
-    wide = {k: x for k, x in outputs.items() if x.linear and _vanishes_at_rest(x.form, problem.u)}
+    wide = {k: x for k, x in outputs.items() if x.linear and without(x.form, [problem.u]).empty()}
     if problem.feeds.stages_vary and len(wide) < len(outputs):
         name = next(name for k, name in enumerate(problem.outputs) if k not in wide)
         raise Unpromising(f"the output {name!r} is not linear in the last solution alone")
     forms = {"K": problem.stiffness.form, "f": problem.load.form}
     forms |= {str(k): x.slope for k, x in wide.items()}
-    full = _WithLifting(problem, _affine_lifting(problem))
+    lifting = _affine_lifting(problem)
     fitted = fit(forms, problem.unknowns.space, hidden, inputs, xi, tolerance)
     terms = fitted.terms
     equations = LinearEquations(
-        full,
+        problem,
         terms["K"],
         terms["f"],
         xi[0],
         tolerance,
-        Indirect(hidden, fitted.direct["K"], {k: terms[str(k)] for k in wide}),
+        Indirect(hidden, fitted.direct["K"], {k: terms[str(k)] for k in wide}, lifting),
     )
     return FittedModel(equations, fitted.box, inputs, xi, tolerance)
 
 
-def _vanishes_at_rest(form: Any, u: Any) -> bool:
-    return _at_rest(form, u).empty()
+class _FollowedLifting(DirichletLifting):
+    """Dirichlet values with a shape for each variable behind a follower too."""
 
+    def __init__(self, conditions: Sequence[Any], unknowns: Unknowns, feeds: Feeds):
+        super().__init__(conditions, unknowns)
+        self.parameters = parameters_in(*expressions_of(conditions))
+        self._feeds = feeds
 
-def _at_rest(form: Any, u: Any) -> Any:
-    return expand_derivatives(ufl.replace(expand_derivatives(form), {u: ufl.zero(u.ufl_shape)}))
-
-
-class _WithLifting:
-    """A problem, seen with other Dirichlet shapes."""
-
-    def __init__(self, problem: Any, prescribed: DirichletLifting):
-        self._problem = problem
-        self.prescribed = prescribed
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._problem, name)
+    def values(self) -> Array:
+        self._feeds.follow()
+        return super().values()
 
 
 def _affine_lifting(problem: Any) -> DirichletLifting:
-    """One with a shape for each variable behind a follower too, which must serve at any values."""
-    inputs, feeds, lifting = problem.inputs, problem.feeds, copy(problem.prescribed)
-    if not feeds.reach(lifting.conditions):
-        return lifting
-    lifting.parameters = parameters_in(*expressions_of(lifting.conditions))
-    lifting.before = feeds.follow
+    """That of a problem, with shapes that serve at any values of the variables."""
+    inputs, feeds, conditions = problem.inputs, problem.feeds, problem.prescribed.conditions
+    if not feeds.reach(conditions):
+        return problem.prescribed
+    lifting = _FollowedLifting(conditions, problem.unknowns, feeds)
     if not feeds.stages_vary and all(p.cells is None for p in lifting.parameters):
         shapes = lifting.shapes()
         xi, t = inputs.probe()
@@ -143,8 +137,8 @@ def _joined(chain: Sequence[Any]) -> Any:
     if u in a.coefficients() or not (L.empty() or is_affine(L, u)):
         raise Unpromising("the chain of solves is not linear in all its solutions together")
     if not L.empty():
-        a -= expand_derivatives(ufl.derivative(L, u, ufl.TrialFunction(blocks.space)))
-        L = _at_rest(L, u)
+        a -= slope(L, u)
+        L = without(L, [u])
     bcs = []
     for k, stage in enumerate(chain):
         for bc in stage.prescribed.conditions:  # two problems may have the same space

@@ -13,7 +13,7 @@ from ..assembly.operators import Load, Operator, multiply
 from ..forms.admissibility import require_admissible, sign_of, with_sign
 from ..forms.definiteness import ElementMatrices
 from ..forms.linearity import is_affine
-from ..forms.quadrature import with_its_rules
+from ..forms.quadrature import with_its_quadrature
 from ..forms.separation import NotSeparable
 from ..forms.steps import holds_any, matrices_of, slope, with_safe_roots, without
 from ..interfaces import Caution, Gradient
@@ -173,8 +173,8 @@ def step_of(
         raise ValueError("F is not linear in its TrialFunction. Write it in the Function u.")
     F = with_safe_roots(F, [u, *loop.carried])
     # A user's loop integrates a residual by one rule, but the sides of an equation each by its own.
-    F = F if linear else with_its_rules(F)
+    F = F if linear else with_its_quadrature(F)
     if not affine:
         return NonlinearStep(F, u, bcs, **keywords)
-    a, L = with_its_rules(slope(F, u)), without(F, [u])
-    return LinearStep(a, L if L.empty() else with_its_rules(-L), u, bcs, loop, **keywords)
+    a, L = with_its_quadrature(slope(F, u)), without(F, [u])
+    return LinearStep(a, L if L.empty() else with_its_quadrature(-L), u, bcs, loop, **keywords)

@@ -20,7 +20,8 @@ from ..assembly.fingerprint import Fingerprint
 from ..assembly.operators import Operator, is_blocked, require_form, space_of
 from ..enclosures.eigenvalue import EigenvalueEnclosure
 from ..forms.derivatives import Derivatives
-from ..forms.separation import NotSeparable, with_its_quadrature
+from ..forms.quadrature import with_its_quadrature
+from ..forms.separation import NotSeparable
 from ..interfaces import Decomposition, Gradient, ReducedModel, combined
 from ..reduction.eigenvalue import EigenvalueEquations, FittedEigenvalueEquations
 from ..reduction.engine import GalerkinModel

@@ -281,7 +281,9 @@ class TransientProblem(DynamicProblem):
             )
         self.solves += 1
         self.options.warn_of_unused()
-        return {name: self._value(name) for name in self.names}
+        self._warn_of_coarse_peaks()
+        values = self._readings.values(self.series[None])[0]
+        return dict(zip(self.names, values.tolist(), strict=True))
 
     def _stepped(self) -> tuple[Array, Array]:
         """Each watched output at each time, and the last displacement."""
@@ -300,17 +302,14 @@ class TransientProblem(DynamicProblem):
                 series[slow, n] = [measures[k].part() for k in slow]
         return total(self.unknowns.comm, series), d
 
-    def _value(self, name: str) -> float:
-        k, how = self._sources[name]
-        y = self.series[k]
-        if not isinstance(how, tuple):
-            return float(np.interp(how, self.times, y))
-        n = np.max(np.outer(how, y), axis=0).argmax()
-        top, bend = max(sign * y[n] for sign in how), np.diff(y[max(n - 1, 0) : n + 2], 2)
-        if not self._warned and (len(y) < 6 or np.abs(bend).sum() / 8 > _COARSE * np.abs(y).max()):
-            self._warned = True
-            warn(f"The time step is too coarse for the peak {name!r}. Shorten it.")
-        return float(top)
+    def _warn_of_coarse_peaks(self) -> None:
+        for name in filter(self._readings.is_peak, self.names):
+            y = self.series[self._sources[name][0]]
+            n = np.abs(self._readings.picks(name, self.series[None])).argmax()
+            between_steps = np.abs(np.diff(y[max(n - 1, 0) : n + 2], 2)).sum() / 8
+            if not self._warned and (len(y) < 6 or between_steps > _COARSE * np.abs(y).max()):
+                self._warned = True
+                warn(f"The time step is too coarse for the peak {name!r}. Shorten it.")
 
     def traits(self, name: str) -> Traits:
         readings, k = self._readings, self._sources[name][0]
@@ -449,7 +448,7 @@ class TransientProblem(DynamicProblem):
             separated = forms([*loads, *reactions], outputs)
         separated = replace(separated, offsets=self._offsets(measures, len(outputs)))
         factors = np.hstack([factors, np.ones((len(factors), len(reactions)))])
-        schedule = Schedule(self.times, self._scheme, factors, list(self._sources.values()))
+        schedule = Schedule(self._scheme, factors, self._readings)
         return TransientEquations(
             separated, schedule, initial, curved, self._some_states, tolerance
         )

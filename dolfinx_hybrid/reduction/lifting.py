@@ -15,7 +15,7 @@ from .._real import real_function
 from ..assembly.dirichlet import DirichletLifting
 from ..assembly.operators import Load, Operator
 from ..forms.kernels import cell_dofs
-from ..forms.separation import with_its_quadrature
+from ..forms.quadrature import with_its_quadrature
 from ..outputs.functionals import Output, SpatialMaximum
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from .._costs import Effort
 from .._parallel import everywhere, total
 from .._typing import Array
+from ..assembly.dirichlet import DirichletLifting
 from ..assembly.operators import Load
 from ..forms.separation import NotSeparable, parameters_in
 from ..forms.terms import Term
@@ -57,11 +58,13 @@ class Indirect:
     Attributes:
         stiffness: Its terms at one point, as in `FittedForms.direct`.
         outputs: The terms of the linear ones, by their numbers.
+        prescribed: The Dirichlet values, in place of the full model's.
     """
 
     hidden: Hidden
     stiffness: Sequence[Term]
     outputs: dict[int, list[Term]]
+    prescribed: DirichletLifting
 
 
 class LinearEquations(ReducedEquations):
@@ -84,6 +87,7 @@ class LinearEquations(ReducedEquations):
         self._comm = full.inputs.comm
         self._typical_xi = xi
         self._tolerance = tolerance
+        self._prescribed = (indirect or full).prescribed
         outputs = list(full.outputs.values())
         if indirect:
             wide, hidden, watched = indirect.outputs, indirect.hidden, indirect.stiffness
@@ -129,7 +133,7 @@ class LinearEquations(ReducedEquations):
         return snapshots
 
     def _new_system(self) -> LinearSystem:
-        return LinearSystem(self._full)
+        return LinearSystem(self._full, prescribed=self._prescribed)
 
     def snapshots(self) -> Array:
         return solution_and_adjoints(self._full)[self.unknowns.free]

@@ -66,12 +66,18 @@ class LinearSystem:
         resonant: Whether the samples have been found to pass a resonance.
     """
 
-    def __init__(self, full: LinearModel, solver: LinearSolver | None = None):
+    def __init__(
+        self,
+        full: LinearModel,
+        solver: LinearSolver | None = None,
+        prescribed: DirichletLifting | None = None,
+    ):
         self._full = full
+        self._prescribed = prescribed or full.prescribed
         self._comm = full.inputs.comm
         self.symmetric = full.equations.symmetric
         self._null_space = null_space = full.equations.null_space
-        shapes = full.prescribed.shapes()
+        shapes = self._prescribed.shapes()
         self.lifting = null_space.orthogonal(shapes) if null_space else shapes
         solver = solver or full.equations.frozen().roughly()
         self._saddle = None
@@ -126,7 +132,7 @@ class LinearSystem:
     def solutions(self, batch: Batch) -> Array:
         """A row of coefficients for each sample."""
         K = batch.projected["K"]
-        given = self._full.prescribed.factors(batch.inputs, batch.xi, batch.t)
+        given = self._prescribed.factors(batch.inputs, batch.xi, batch.t)
         loads = batch.projected["f"] - (K[..., batch.size :] @ given[..., None])[..., 0]
         return np.hstack([self._solved(K, loads, batch.size), given])
 
@@ -145,7 +151,7 @@ class LinearSystem:
         )
 
     def _by_supports(self, batch: Batch, reactions: Array) -> Gradient:
-        return self._full.prescribed.gradient(reactions, batch.inputs.with_intervals)
+        return self._prescribed.gradient(reactions, batch.inputs.with_intervals)
 
     def require_no_resonance(self, batch: Batch) -> None:
         """Among resonances, one that the basis lacks leaves next to no residual."""

@@ -10,6 +10,7 @@ from .._parallel import total
 from .._typing import Array
 from ..assembly.dirichlet import affine_factors, affine_gradient
 from ..interfaces import Gradient, Unpromising, combined, stacked
+from ..outputs.series import Readings
 from ..parameters.base import Parameter
 from ..parameters.inputs import Inputs
 from ..solvers.scheme import Multipliers, Scheme, State, StepMatrices
@@ -17,8 +18,6 @@ from .batch import Batch
 from .curved_series import CurvedSeries
 from .dynamic import DynamicEquations
 from .modes import DynamicForms, Modes, Motion, Slopes
-
-Source = tuple[int, tuple[int, ...] | float]  # a series, with the signs of its peak or a time
 
 
 @dataclass(frozen=True)
@@ -29,10 +28,9 @@ class Schedule:
         factors: Those of the loads, in each of the scheme's slots.
     """
 
-    times: Array
     scheme: Scheme
     factors: Array
-    sources: Sequence[Source]
+    readings: Readings
 
 
 @dataclass(frozen=True)
@@ -123,11 +121,13 @@ class TransientEquations(DynamicEquations):
         tolerance: float,
     ):
         starts = np.hstack(list(np.moveaxis(initial.shapes, 1, 0)))
-        super().__init__(full, schedule.times[-1] ** -2, states, tolerance, starts)
+        self._readings = readings = schedule.readings
+        self._series_read = [k for k, _ in readings.sources.values()]
+        super().__init__(full, readings.times[-1] ** -2, states, tolerance, starts)
         self._schedule = schedule
         self._initial = initial
         self._curved = curved
-        steps = len(schedule.times)
+        steps = len(readings.times)
         reading = 1.5 * steps * curved.unknowns_read / self.unknowns.count if curved else 0
         calls = steps * len(curved.numbers) if curved else 0
         self.effort = Effort(28 + 4 * len(schedule.factors) + reading, 20 + reading, 25, calls)
@@ -136,8 +136,8 @@ class TransientEquations(DynamicEquations):
         snapshots, curved = super().start(), self._curved
         if curved:
             floors = dict(zip(curved.numbers, 0.1 * curved.sizes, strict=True))
-            each = zip(self._schedule.sources, np.ravel(self.floor), strict=True)
-            self.floor = np.array([floors.get(k, floor) for (k, _), floor in each])
+            each = zip(self._series_read, np.ravel(self.floor), strict=True)
+            self.floor = np.array([floors.get(k, floor) for k, floor in each])
         return snapshots
 
     def _steps(self, modes: Modes) -> Iterator[State]:
@@ -149,7 +149,7 @@ class TransientEquations(DynamicEquations):
             return (loads @ schedule.factors[slot]).reshape(d.shape)
 
         matrices = _ModalMatrices(schedule.scheme, modes)
-        return schedule.scheme.forward(matrices, (d, v), load, len(schedule.times) - 1)
+        return schedule.scheme.forward(matrices, (d, v), load, len(schedule.readings.times) - 1)
 
     def _series(self, modes: Modes) -> Array:
         """Of shape (samples, series, times)."""
@@ -163,20 +163,10 @@ class TransientEquations(DynamicEquations):
             own[self._curved.numbers] = self._curved.values(sample, modes.shapes[i] @ d[i])
         return series
 
-    def _weights(self, series: Array, source: Source) -> Array:
-        """For each sample, what an output takes of each time of its series."""
-        (k, how), times = source, self._schedule.times
-        if not isinstance(how, tuple):
-            return np.maximum(1 - np.abs(times - how) / times[1], 0)[None]
-        signed = series[:, k, None] * np.array(how)[:, None]
-        side, step = np.divmod(signed.reshape(len(series), -1).argmax(axis=1), len(times))
-        return np.array(how)[side, None] * (np.arange(len(times)) == step[:, None])
-
     def _values(self, modes: Modes) -> Array:
-        series, sources = self._series(modes), self._schedule.sources
-        return np.column_stack(
-            [np.sum(self._weights(series, x) * series[:, x[0]], axis=1) for x in sources]
-        )
+        series = self._series(modes)
+        sound = np.isfinite(series).all(axis=2)[:, self._series_read]
+        return np.where(sound, self._readings.values(series), np.nan)
 
     def _motion(self, modes: Modes) -> Motion:
         """All steps' states, and the outputs' static adjoints, which square their accuracy."""
@@ -196,13 +186,13 @@ class TransientEquations(DynamicEquations):
         reach = max(np.linalg.norm(d) for d, *_ in self._steps(modes))
         noise = 1e-5 * reach * np.linalg.norm(modes.outputs[0], axis=0)
         sizes = np.maximum(0.1 * np.abs(self._series(modes)[0]).max(axis=1), noise)
-        return sizes[[k for k, _ in self._schedule.sources]]
+        return sizes[self._series_read]
 
     def _slopes(self, modes: Modes, output: int) -> Slopes:
         schedule, states = self._schedule, list(self._steps(modes))
         d = np.stack([d for d, *_ in states], axis=-1)
-        k = schedule.sources[output][0]
-        weights = self._weights(self._series(modes), schedule.sources[output])
+        k = self._series_read[output]
+        weights = self._readings.picks(self._readings.names[output], self._series(modes))
         outputs = np.zeros(modes.outputs.shape)
         if self._curved and k in self._curved.numbers:
             sources, direct = self._curved_sources(modes, k, d, weights)
