@@ -3,6 +3,7 @@
 import dis
 import inspect
 import warnings
+from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FrameType
 from typing import Any, Literal
@@ -57,6 +58,17 @@ def user_line() -> str:
     """That frame's file and line."""
     frame = user_frame()[0]
     return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+
+
+def named_by_user() -> Iterator[tuple[str, Any]]:
+    """The variables of the user's calls that led here, with the attributes of any `self`."""
+    frame: FrameType | None = user_frame()[0]
+    while frame:
+        if not in_library(frame):
+            variables = frame.f_globals | dict(frame.f_locals)
+            yield from variables.items()
+            yield from dict(getattr(variables.get("self"), "__dict__", {})).items()
+        frame = frame.f_back
 
 
 def warn(message: str) -> None:

@@ -153,3 +153,35 @@ def test_gradients_pass_through_the_sizes_of_cells(cell):
     shape = p * ufl.as_vector([x[0] * (1 + x[1]), x[0] ** 2])
     problem = dh.StaticProblem(a, x[0] * v * ufl.dx, w, [], {"w": w**2 * ufl.dx}, shape=shape)
     assert_gradients(problem, 1e-5, 1e-6)
+
+
+def test_a_point_outside_the_unmoved_mesh():
+    mesh = line()
+    V, u, v = arguments(mesh)
+    w, shape = fem.Function(V), stretch(mesh, dh.IntervalVariable(mesh, 2.0, 3.0))
+    given = u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx, w, hold(V), {"end": dh.at(w, (2,))}
+    for keywords in ({"shape": shape}, {"after": [hanging(mesh, shape=shape)]}):
+        with pytest.raises(ValueError, match=r"outside the mesh.*on the unmoved mesh"):
+            dh.StaticProblem(*given, **keywords)
+    with pytest.raises(ValueError, match=r"a little inside.$"):
+        dh.StaticProblem(*given)
+
+
+def test_a_solution_that_does_not_feel_the_shape():
+    mesh = line()
+    V, u, v = arguments(mesh)
+    T, w, a = fem.Function(V, name="T"), fem.Function(V), u.dx(0) * v.dx(0) * ufl.dx
+    shape = stretch(mesh, dh.IntervalVariable(mesh, 2.0, 3.0))
+    heat = dh.StaticProblem(a, v * ufl.dx, T, hold(V))
+    heat.solve()
+
+    def notes(load, bcs, **keywords):
+        given = a, load * v.dx(0) * ufl.dx, w, bcs, {"end": dh.at(w, (1,))}
+        return " ".join(dh.bounds(dh.StaticProblem(*given, shape=shape, **keywords)).notes)
+
+    plain, root = fem.Function(V), hold(V)[0].dof_indices()[0]
+    for load, bcs in [(T, hold(V)), (plain, [fem.dirichletbc(T, root)])]:
+        with pytest.warns(UserWarning, match="'T' comes from a solve on the unmoved mesh"):
+            notes(load, bcs)
+    assert "unmoved mesh" in notes(T.copy(), hold(V))
+    assert "unmoved mesh" not in notes(plain, hold(V)) + notes(T, hold(V), after=[heat])

@@ -271,8 +271,8 @@ def test_a_negative_conductivity_is_refused_however_short_the_step():
         dh.bounds(rod.problem(initial=1.0))
 
 
-def conduction(kind, random=True):
-    mesh = square(8)
+def conduction(kind, random=True, comm=WORLD):
+    mesh = square(8, comm=comm)
     V, u, v = arguments(mesh)
     T, old, t = fem.Function(V), fem.Function(V), fem.Constant(mesh, 0.0)
     k = dh.RandomField(mesh, 0.3, 0.04, dh.Exponential(0.7), "lognormal", terms=5)
@@ -304,6 +304,17 @@ def test_reduced_steps_agree_with_full_ones(kind):
     result = dh.sample(problem, 16, method="reduced")
     assert result.method == "reduced"
     assert_allclose(ends(result), ends(dh.sample(problem, 16, method="full")), rtol=1e-4)
+
+
+def test_an_ensemble_resumes_its_reduced_steps(folder):
+    ensemble, path = dh.Ensemble(WORLD, ranks_per_model=1), folder / "checkpoint"
+    problem = conduction("plain", comm=ensemble.model_comm)
+    expected = ends(dh.sample(problem, 8, method="full", ensemble=ensemble))
+    given = {"method": "reduced", "ensemble": ensemble, "checkpoint": path}
+    first, again = (dh.sample(problem, 8, **given) for _ in range(2))
+    assert again.solves < first.solves
+    assert_allclose(ends(first), expected, rtol=1e-4)
+    assert_allclose(ends(again), ends(first), rtol=1e-12)
 
 
 @pytest.mark.parametrize("passes", [0, 20], ids=["reduced", "corrected"])
@@ -345,3 +356,91 @@ def test_slips_in_the_times_give_warnings_and_leave_the_time_alone():
     rod.t.value = 0.2
     with pytest.warns(UserWarning, match="a loop of your own"):
         dh.TimeSteppingProblem(*given, times=[0.1, 0.2], time=rod.t, outputs=outputs)
+
+
+def test_a_forgotten_time_gives_a_warning():
+    rod = Rod()
+    with pytest.warns(UserWarning, match="pass time=t"):
+        rod.problem(time=None)
+    clock, root = fem.Constant(rod.mesh, 0.0), hold(rod.V)[0].dof_indices()[0]
+    rod.t.value = 5.0
+    with pytest.warns(UserWarning, match="pass time=clock"):
+        rod.problem([fem.dirichletbc(clock, root, rod.V)], time=None)
+    u, v = ufl.TrialFunction(rod.V), ufl.TestFunction(rod.V)
+    span = {"duration": 1, "step": 0.5, "load": clock * v * ufl.dx}
+    with pytest.warns(UserWarning, match="pass time=clock"):
+        dh.TransientProblem(u * v * ufl.dx, u * v * ufl.dx, rod.T, **span)
+    with pytest.warns(UserWarning, match="the same equations"):
+        dh.TimeSteppingProblem((u - rod.f) * v * ufl.dx, rod.T, None, times=[1, 2])
+
+
+def test_an_autonomous_step_gives_no_alarm():
+    """Its source is switched off, and t is a thickness."""
+    rod = Rod(dh.IntervalField(line(), 1, 2))
+    rod.t.value = 0.1
+    assert not any("time=" in x for x in dh.bounds(rod.problem(time=None, initial=1.0)).notes)
+    wall = fem.dirichletbc(dh.interpolate(rod.V, rod.f), hold(rod.V)[0].dof_indices()[0])
+    assert any("time=" in x for x in dh.bounds(rod.problem([wall], time=None)).notes)
+
+
+def split_by_name(*names):
+    options = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+    return options | {f"fieldsplit_{name}_pc_type": "lu" for name in names}
+
+
+@pytest.mark.parametrize("kind", ["lists", "parts", "nonlinear"])
+def test_two_sides_in_blocks_and_their_fields_by_name(kind):
+    """ȧ = −r·a, and b is twice the sum of the new a and the last."""
+    mesh = line()
+    V, rate = arguments(mesh)[0], dh.IntervalVariable(mesh, 1.0, 2.0)
+    spaces = [V, V if kind == "lists" else V.clone()]
+    w = [fem.Function(x, name=name) for x, name in zip(spaces, "ab", strict=True)]
+    old = [fem.Function(x) for x in spaces]
+    both = ufl.MixedFunctionSpace(*spaces)
+    (a, b), (p, q) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    if kind == "lists":
+        a, p = b, q = ufl.TrialFunction(V), ufl.TestFunction(V)
+    matrix = [[(1 + rate) * a * p * ufl.dx, None], [-2 * a * q * ufl.dx, b * q * ufl.dx]]
+    L = [old[0] * p * ufl.dx, 2 * w[0] * q * ufl.dx]
+    F = (matrix, L) if kind == "lists" else (matrix[0][0] + sum(matrix[1]), sum(L))
+    if kind == "nonlinear":
+        F = ((1 + rate) * w[0] - abs(old[0])) * p + (w[1] - 2 * abs(w[0]) - 2 * old[0]) * q
+        F *= ufl.dx
+    given = {"times": [1, 2], "initial": [1.0, 0], "outputs": {"b": dh.at(w[1], (0.3,))}}
+    problem = dh.TimeSteppingProblem(F, w, old, petsc_options=split_by_name("a", "b_1"), **given)
+    assert_allclose(solved(problem), 2 / 2.5**2 + 2 / 2.5)
+    assert_gradients(problem, 1e-4, 1e-5)
+    with pytest.raises(TypeError, match="as one argument"):
+        dh.TimeSteppingProblem(matrix, L, w, old, **given)
+    with pytest.raises(TypeError, match="the pair"):
+        dh.TimeSteppingProblem(matrix == L, w, old, **given)
+
+
+def test_two_sides_as_a_pair():
+    rod = Rod()
+    rod.F, rod.rate.value = ufl.system(rod.F), 1.0
+    assert_allclose(solved(rod.problem(initial=2.0)), 2 * 1.1**-10)
+
+
+def test_a_transient_splits_its_fields_by_name():
+    """ȧ = −r·a and ḃ = a, from a = 1."""
+    mesh = line()
+    (V, a, p), (Q, b, q) = arguments(mesh), arguments(mesh, 2)
+    w, rate = (
+        [fem.Function(V, name="a"), fem.Function(Q, name="b")],
+        dh.IntervalVariable(mesh, 1, 2),
+    )
+    problem = dh.TransientProblem(
+        [[rate * a * p * ufl.dx, None], [-a * q * ufl.dx, None]],
+        None,
+        w,
+        damping=[[a * p * ufl.dx, None], [None, b * q * ufl.dx]],
+        displacement=[1.0, None],
+        duration=0.2,
+        step=0.02,
+        outputs={"b": dh.at_time(dh.at(w[1], (0.3,)), 0.2)},
+        petsc_options=split_by_name("a", "b"),
+    )
+    assert_allclose(solved(problem), (1 - np.exp(-0.3)) / 1.5, rtol=1e-4)
+    problem.gradient("b", [rate])  # the transpose must follow the later solves
+    assert_gradients(problem, 1e-4, 1e-5)

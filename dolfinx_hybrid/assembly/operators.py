@@ -257,6 +257,10 @@ class Operator:
         self._data.keep()
         return self.matrix
 
+    def negated(self) -> "Operator":
+        """That of the form with a minus."""
+        return Operator(-self.form, self.unknowns, with_sign(self.label, -1), self._keeps_whole)
+
     def watch_cells(self) -> None:
         """From now on, let each assembly refuse a cell whose matrix has not the `sign`."""
         self._watch_cells = True
@@ -330,6 +334,32 @@ class Operator:
         x, owned = self.unknowns.probes(), self.unknowns.owned
         expected = x[:owned, 0] * multiply(self.whole, x[:owned, 1:])[:, 0]
         return _checked(terms, inputs, t, expected, x[:, :1], x[:, 1:])
+
+
+def is_negated(inputs: Inputs, *operators: Operator) -> bool:
+    """Whether an equation's matrices are written with an overall minus. Collective.
+
+    One that is zero or undefined has no say: its data may be filled in later.
+    """
+    negative = []
+    for operator in operators:
+        with suppress(ValueError):
+            entries = diagonal(operator.assemble())
+            if not everywhere(inputs.comm, entries <= 0):
+                return False
+            if not everywhere(inputs.comm, entries == 0):
+                negative.append(operator)
+    return bool(negative) and all(_has_minus(x, inputs) for x in negative)
+
+
+def _has_minus(operator: Operator, inputs: Inputs) -> bool:
+    """Whether a negative matrix is so by its form, and not by a faulty parameter."""
+    try:
+        terms = operator.present_terms()
+    except NotSeparable:
+        return True
+    cells = Cells.of(operator.unknowns.space.mesh)
+    return sign_of(ElementMatrices(terms, cells, symmetric=False), inputs) < 0
 
 
 class Load:

@@ -19,13 +19,17 @@ _NEAR = 1e-6  # in cell sizes
 _HIGHEST_FIT = 2  # the degree: beyond it, a fit swings widely towards the corners
 
 
+class OutsideMesh(ValueError):
+    """No cell holds the point of an output."""
+
+
 def value_at(expression: Any, mesh: Any, point: Any, label: str) -> Any:
     """The form of an expression's mean over the cells that touch a point. Collective."""
     cells, references = _touching(mesh, _checked(mesh, point, label))
     everyone = np.vstack(mesh.comm.allgather(references))
     if not len(everyone):
         box = " to ".join(str(corner.round(12).tolist()) for corner in Cells.of(mesh).box)
-        raise ValueError(
+        raise OutsideMesh(
             f"{label}: the point {np.ravel(point).tolist()} is outside the mesh, which spans "
             f"{box}. On a curved edge, choose a vertex or a point a little inside."
         )

@@ -78,13 +78,18 @@ class Reading:
 
 @dataclass(frozen=True)
 class Origin:
-    """What a Function was computed from: escapes, and the numbers of other Functions."""
+    """What a Function was computed from: escapes, and the numbers of other Functions.
+
+    Attributes:
+        solved: Whether it is the solution of some problem, or was computed from one.
+    """
 
     escapes: frozenset[Escape] = frozenset()
     functions: frozenset[int] = frozenset()
     checksum: int = 0
     address: int = 0
     profile: tuple[float, ...] = ()
+    solved: bool = False
 
 
 def now() -> int:
@@ -163,14 +168,16 @@ def variable_of(value: Any) -> Parameter | None:
 def _traced(data: list[Any], how: str, skipped: Any = ()) -> Origin:
     escapes: set[Escape] = set()
     functions: set[int] = set()
+    solved = False
     for x in data:
         if isinstance(x, Parameter):
             escapes |= x.frozen if x.chosen else x.frozen | {Escape(x.title, how, user_line())}
         elif hasattr(x, "x") and not any(x is other for other in skipped):
             origin = origin_of(x)
             escapes |= origin.escapes
+            solved |= origin.solved
             functions |= origin.functions | ({x.count()} if isinstance(x, fem.Function) else set())
-    return Origin(frozenset(escapes), frozenset(functions))
+    return Origin(frozenset(escapes), frozenset(functions), solved=solved)
 
 
 def origin_of(function: Any) -> Origin:
@@ -226,7 +233,8 @@ def _stamp(function: fem.Function, origin: Origin) -> None:
     origin = replace(
         origin, checksum=zlib.crc32(values), address=values.ctypes.data, profile=_profile(values)
     )
-    function._hybrid_origin = origin
+    # A rank with no values could not tell when they are overwritten.
+    function._hybrid_origin = origin = replace(origin, solved=origin.solved and len(values) > 0)
     mesh = function.function_space.mesh
     origins = _origins_on(mesh)
     origins.pop(origin.address, None)
@@ -265,7 +273,17 @@ def note_solution(solutions: Any, data: list[Any]) -> None:
     shape = shape_of(solutions[0].function_space.mesh)
     escapes = _traced([*data, *data_in(shape and shape.expression)], SOLVE, solutions).escapes
     for function in solutions:
-        _stamp(function, Origin(escapes))
+        _stamp(function, Origin(escapes, solved=True))
+        _SOLUTIONS[id(core(function))] = function
+
+
+_SOLUTIONS: "weakref.WeakValueDictionary[int, fem.Function]" = weakref.WeakValueDictionary()
+
+
+def solution_of(value: Any) -> fem.Function | None:
+    """The Function that was solved for, if a Function or a Dirichlet value is that or its part."""
+    values = core(value).x.array
+    return next((u for u in list(_SOLUTIONS.values()) if np.shares_memory(values, u.x.array)), None)
 
 
 def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -290,7 +308,7 @@ def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
 def _copying(method: Callable[..., Any]) -> Callable[..., Any]:
     def copy(self: fem.Function) -> fem.Function:
         found = method(self)
-        _stamp(found, Origin(_traced(data_in(self), FUNCTION).escapes))
+        _stamp(found, replace(_traced(data_in(self), FUNCTION), functions=frozenset()))
         return found
 
     return copy

@@ -64,6 +64,11 @@ class Blocks:
         self._shared = np.full(len(self.u.x.array), np.nan)
         self.take_up_changes()
 
+    @property
+    def names(self) -> list[str]:
+        """Those of the user's Functions."""
+        return [x.name for x in self.functions]
+
     def take_up_changes(self) -> None:
         """Copy what the user has set in the Functions into the mixed solution."""
         for function, rows in zip(self.functions, self.rows, strict=False):

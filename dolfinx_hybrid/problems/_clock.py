@@ -28,6 +28,7 @@ class Clock:
 
     Attributes:
         times: The start, and then the ends. Step n ends at `times[n]`.
+        step_before: The time that lies one step before the first end.
         constants: All that it sets.
         changing: Those that differ between steps.
     """
@@ -40,7 +41,7 @@ class Clock:
         self._was = 0.0 if time is None else _value(time)
         start = next((x for x in (self._was, 0.0) if x < ends[0]), None)
         self._has_start = start is not None
-        before = ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)
+        self.step_before = before = ends[0] - (ends[1] - ends[0] if len(ends) > 1 else 1.0)
         self.times = np.r_[before if start is None else start, ends]
         lengths = _lengths(self.times)
         self._table = (

@@ -17,7 +17,7 @@ from .._real import real_function
 from .._typing import Array
 from ..assembly.dirichlet import DirichletLifting, listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Load, Operator, is_blocked, require_form, space_of
+from ..assembly.operators import Load, Operator, is_blocked, is_negated, require_form, space_of
 from ..forms.derivatives import Derivatives
 from ..forms.parts import holds_values_of
 from ..forms.separation import NotSeparable, parameters_in
@@ -27,7 +27,7 @@ from ..outputs.functionals import Output
 from ..parameters.escapes import expressions_of
 from ..reduction.engine import GalerkinModel, ReducedEquations
 from ..reduction.modes import DynamicForms, Separable, Separating
-from ..solvers import multigrid
+from ..solvers import field_split, multigrid
 from ._blocks import Blocks
 from ._finite_element import FiniteElementProblem
 
@@ -79,6 +79,7 @@ class DynamicProblem(FiniteElementProblem):
         self.loads = [Load(load, self.unknowns) for load in loads]
         self.options = self._settings.options("dh_dynamic_", petsc_options)
         multigrid.offer(self.unknowns, self.options)
+        field_split.offer(self.unknowns, self.options, self.blocks.names if self.blocks else [])
 
     def _require_supports(self) -> None:
         """Refuse Dirichlet values that this kind of problem cannot take."""
@@ -94,9 +95,18 @@ class DynamicProblem(FiniteElementProblem):
         return self.blocks.outputs(outputs) if self.blocks else outputs
 
     def _watch(self, outputs: Iterable[Output], *more: Any) -> None:
-        """Find the parameters, and start the review."""
+        """Find the parameters and the equation's sign, and start the review."""
         self._measures = list(outputs)
         self._connect([*self.forms, *more], self._filled, self._measures)
+        if is_negated(self.inputs, self.mass, self.stiffness):
+            self._negate()
+
+    def _negate(self) -> None:
+        """Take an overall minus out of the equation, so that all else sees positive matrices."""
+        self.stiffness = self.stiffness.negated()
+        self.mass = self.mass.negated()
+        self.damping = self.damping and self.damping.negated()
+        self.loads = [Load(-x.form, self.unknowns) for x in self.loads]
 
     def _dynamic_identity(self, *varying: Any) -> Identity:
         labels = ["the stiffness", "the mass", *["the damping"] * bool(self.damping)]

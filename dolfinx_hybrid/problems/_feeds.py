@@ -15,10 +15,10 @@ from .._typing import Array
 from ..assembly.dofs import Unknowns
 from ..assembly.identity import identity_of
 from ..assembly.shape import Shape
-from ..forms.parts import holds_values_of
+from ..forms.parts import holds_values_of, is_part
 from ..forms.separation import parameters_in
 from ..interfaces import Caution, Decomposition, Gradient, combined
-from ..parameters.escapes import expressions_of
+from ..parameters.escapes import Origin, data_in, expressions_of, origin_of, solution_of
 from ..parameters.followers import followers_in
 from ..parameters.inputs import Inputs
 from ..reduction.readout import Hidden
@@ -63,6 +63,7 @@ class Feeds:
         items: The problem's forms, expressions and Dirichlet conditions.
         after, shape: The user's arguments.
         inner: Those of problems that this one solves itself.
+        filled: The Functions that the problem solves for.
 
     Attributes:
         stages: The earlier problems, each after those that it needs.
@@ -76,9 +77,11 @@ class Feeds:
         after: Sequence[Any] = (),
         shape: Any = None,
         inner: Sequence["Feeds"] = (),
+        filled: Sequence[fem.Function] = (),
     ):
         self._mesh = mesh
         self._items = items
+        self._filled = filled
         self.stages: list[Stage] = _ordered(
             [*(x for feeds in inner for x in feeds.stages), *after], mesh
         )
@@ -239,7 +242,46 @@ class Feeds:
                 "If it is to pick an edge, the edge may move out of it. Use MeshTags, which follow."
             )
             found.append(Caution(text))
-        return found
+        return found + self._left_at_rest()
+
+    @property
+    def _shape_varies(self) -> bool:
+        fed = any(x.inputs.parameters for x in self._at_rest)
+        return fed or bool(parameters_in(*self.shapes))
+
+    def _left_at_rest(self) -> list[Caution]:
+        """Of solutions that were found once, and so know nothing of the shape."""
+        if not self._shape_varies:
+            return []
+        resting = [x.feeds for x in self._at_rest]
+        items = [x._items for x in (self, *self._others) if x not in resting]
+        own, found = [*self._filled, *self.solutions], set()
+        for x in data_in(items):
+            if not hasattr(x, "x") or any(is_part(x, u) for u in own):
+                continue
+            solution = solution_of(x)
+            function = x if solution is None else solution
+            if _is_unshaped(origin_of(function)):
+                found.add((f"The Function {function.name!r}", solution is not None))
+        return self._of_unshaped(found)
+
+    def cautions_of_start(self, origins: Sequence[Origin]) -> list[Caution]:
+        """The same of an initial state."""
+        unshaped = self._shape_varies and any(map(_is_unshaped, origins))
+        return self._of_unshaped({("The initial state", False)} if unshaped else set())
+
+    def _of_unshaped(self, found: set[tuple[str, bool]]) -> list[Caution]:
+        """A solution itself gets a warning. A copy may be meant as data, such as a direction."""
+        return [
+            Caution(
+                f"{label} comes from a solve on the unmoved mesh. Its values move with the nodes, "
+                "but are not solved for on each shape. For that, give its problem as after=[...]."
+                + " If they are meant to stay, use a copy of it."
+                * itself,
+                warns=itself,
+            )
+            for label, itself in sorted(set().union(*self._mesh.comm.allgather(found)))
+        ]
 
     def cautions_after(self) -> list[Caution]:
         """See `Problem`."""
@@ -267,6 +309,11 @@ class Feeds:
         finally:
             for array, values in zip(arrays, kept, strict=True):
                 array[:] = values
+
+
+def _is_unshaped(origin: Origin) -> bool:
+    """Whether it is a solution that the `Review` passes over, since it holds no parameter."""
+    return origin.solved and not origin.escapes
 
 
 def _picks_facets_by_position(item: Any) -> bool:

@@ -18,6 +18,7 @@ from ..assembly.identity import identity_of
 from ..assembly.operators import Operator, inputs_of
 from ..interfaces import Branches, Caution, Decomposition, Gradient, Problem
 from ..outputs.functionals import Output, require_meaning
+from ..outputs.points import OutsideMesh
 from ..parameters.escapes import expressions_of, note_outputs
 from ..solvers.null_space import NullSpace
 from ..solvers.options import Options
@@ -26,6 +27,7 @@ from ._keywords import Keywords, Settings, compiler_options
 from ._review import Review
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 1e-7, 1e-4  # relative solver errors
+_POINTS_MOVE = "With shape=, give the point on the unmoved mesh: it then moves with the nodes."
 
 P = TypeVar("P", bound="FiniteElementProblem")
 
@@ -49,13 +51,19 @@ def _building(init: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(init)
     def wrapper(problem: "FiniteElementProblem", *args: Any, **keywords: Any) -> None:
-        options = CompilerOptions()
         after = keywords.get("after")
-        for given in (*args, *keywords.values(), *(after if isinstance(after, Sequence) else ())):
-            if isinstance(given, FiniteElementProblem):
-                options |= given._settings.compiler
-        with compiling_with(options | compiler_options(keywords)):
-            init(problem, *args, **keywords)
+        given = (*args, *keywords.values(), *(after if isinstance(after, Sequence) else ()))
+        others = [x for x in given if isinstance(x, FiniteElementProblem)]
+        options = CompilerOptions()
+        for other in others:
+            options |= other._settings.compiler
+        try:
+            with compiling_with(options | compiler_options(keywords)):
+                init(problem, *args, **keywords)
+        except OutsideMesh as error:
+            if keywords.get("shape") is not None or any(x.feeds.shape for x in others):
+                error.args = (f"{error} {_POINTS_MOVE}",)
+            raise
 
     return wrapper
 
@@ -108,7 +116,7 @@ class FiniteElementProblem(Problem):
         mesh, settings, outputs = self.unknowns.space.mesh, self._settings, list(outputs)
         items = [*items, *(output.form for output in outputs)]
         inside = [x.feeds for x in inner]
-        self.feeds = feeds = Feeds(mesh, items, settings.after, settings.shape, inside)
+        self.feeds = feeds = Feeds(mesh, items, settings.after, settings.shape, inside, solutions)
         feeds.require_apart_from(solutions)
         if any(x.null_space and x.unknowns is self.unknowns for x in inner):
             raise ValueError(

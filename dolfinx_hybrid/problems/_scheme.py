@@ -5,6 +5,7 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from .._guards import users_code
 from .._parallel import everywhere
@@ -51,9 +52,7 @@ class Scheme:
     def __init__(
         self, F: Any, u: Any, previous: Any, bcs: Any, initial: Any, updates: dict[Any, Any]
     ):
-        if isinstance(F, ufl.equation.Equation):
-            F = F.lhs - F.rhs
-        refuse_compiled(F, "F")
+        F = _equation(F, u)
         blocked = isinstance(u, list | tuple)
         self.solutions = list(u) if blocked else [u]
         given = self._checked(previous, blocked)
@@ -67,15 +66,19 @@ class Scheme:
         self.previous = [self._plain.get(x, x) for x in given]
         self.carried = [self._plain.get(x, x) for x in dict.fromkeys([*given, *updates])]
         self.linear = bool(trial_functions(F))
-        F = self._in_solutions(F, given) if self.linear else F
-        self.blocks = Blocks(F, u) if blocked or is_blocked(F) else None
+        self.blocks: Blocks | None
+        if _is_pair(F, u):
+            F, self.blocks = _of_block_sides(self._in_previous(F, given), u)
+        else:
+            F = self._in_solutions(F, given) if self.linear else F
+            self.blocks = Blocks(F, u) if blocked or is_blocked(F) else None
+            F = self.blocks.form(F) if self.blocks else F
         self.u = self.blocks.u if self.blocks else u
         bcs = listed(bcs)
         self.bcs = self.blocks.conditions(bcs) if self.blocks else bcs
         held = [holds_values_of(bcs, x) for x in self.solutions]
         if not everywhere(self.u.function_space.mesh.comm, not any(held)):
             raise ValueError("A Dirichlet value is u itself. Give it previous, or a copy of u.")
-        F = self.blocks.form(F) if self.blocks else F
         require_form(F, 1, "F")
         self.F = self.own(F)
         self.updates = self._copies() | dict(self._update(*pair) for pair in updates.items())
@@ -117,7 +120,7 @@ class Scheme:
             )
 
     def _in_solutions(self, F: Any, previous: list[Any]) -> Any:
-        """With u in place of the trial function. Beside that, u was still the last step's."""
+        """With u in place of the trial function."""
         mapping = {}
         for trial in trial_functions(F):
             spaces = [x.function_space for x in self.solutions]
@@ -132,9 +135,15 @@ class Scheme:
                     "the Functions u, or on a MixedFunctionSpace."
                 )
             mapping[trial] = self.solutions[k]
-        for u in self.solutions if isinstance(F, ufl.Form) else ():
-            F = with_components(F, u)
-        return replaced(replaced(F, dict(zip(self.solutions, previous, strict=True))), mapping)
+        return replaced(self._in_previous(F, previous), mapping)
+
+    def _in_previous(self, item: Any, previous: list[Any]) -> Any:
+        """Beside a trial function, u is still the last step's."""
+        if isinstance(item, list | tuple):
+            return [self._in_previous(x, previous) for x in item]
+        for u in self.solutions if isinstance(item, ufl.Form) else ():
+            item = with_components(item, u)
+        return replaced(item, dict(zip(self.solutions, previous, strict=True)))
 
     def own(self, item: Any) -> Any:
         """A form or an expression in terms of `u` and the `carried` Functions themselves."""
@@ -189,6 +198,44 @@ class Scheme:
                 if holds_any(self.own(source.expression), [self.u]):
                     raise ValueError("initial holds u, which each solve fills. Use a copy of it.")
         return found
+
+
+def _equation(F: Any, u: Any) -> Any:
+    """A residual, or the pair of a matrix of blocks and its load."""
+    if isinstance(F, bool):
+        raise TypeError("a == L compares two lists. Give block forms as the pair (a, L).")
+    if any(isinstance(x, ufl.Form | fem.Form) for x in (u if isinstance(u, list | tuple) else [u])):
+        raise TypeError(
+            "The second argument is u, and not a form. Give the step's two sides as one argument, "
+            "as in TimeSteppingProblem((a, L), u, previous, ...)."
+        )
+    if isinstance(F, ufl.equation.Equation):
+        return F.lhs - F.rhs
+    refuse_compiled(F, "F")
+    if _is_pair(F, u) and isinstance(F[0], ufl.Form):
+        return F[0] - F[1]
+    return F
+
+
+def _is_pair(F: Any, u: Any) -> bool:
+    """Whether it is (a, L), and not the two rows of a block residual."""
+    if not (isinstance(F, list | tuple) and len(F) == 2):
+        return False
+    a, L = F
+    if not trial_functions(a) or trial_functions(L):
+        return False
+    if isinstance(a, list | tuple):
+        return True
+    tests = [x for x in extract_type(a, ufl.Argument) if x.number() == 0]
+    return isinstance(L, ufl.Form) and (len(tests) > 1 or not isinstance(u, list | tuple))
+
+
+def _of_block_sides(sides: Sequence[Any], u: Any) -> tuple[Any, Blocks]:
+    """The residual of (a, L) on one mixed space."""
+    blocks = Blocks(sides[0], u)
+    a, L = map(blocks.form, sides)
+    left = ufl.replace(a, {ufl.TrialFunction(blocks.space): blocks.u})
+    return left if L.empty() else left - L, blocks
 
 
 def _as_expression(given: Any, space: Any) -> Any:

@@ -65,8 +65,7 @@ class StationaryProblem(FiniteElementProblem):
         self.names = tuple(self.outputs)
         self.options = self._settings.options(self._prefix, petsc_options)
         multigrid.offer(self.unknowns, self.options)
-        names = [x.name for x in self.blocks.functions] if self.blocks else []
-        field_split.offer(self.unknowns, self.options, names)
+        field_split.offer(self.unknowns, self.options, self._field_names())
         self._last: Array | None = None
         self._given = [*forms, *(getattr(bc, "bc", bc) for bc in bcs)]
         vectors = _listed_vectors(nullspace)
@@ -77,6 +76,10 @@ class StationaryProblem(FiniteElementProblem):
         self._connect([*self._given, *self._null_vectors], self.solutions, self.outputs.values())
         self._to_measure = 0
         self._removed = 0.0  # the greatest share of a load that was out of balance
+
+    def _field_names(self) -> Sequence[str]:
+        """Those by which the options of a field split may call the blocks."""
+        return self.blocks.names if self.blocks else []
 
     def _equations_of(self, operator: Operator, P: Any = None) -> Equations:
         """Those of the residual's derivative. A false null space is refused at once."""

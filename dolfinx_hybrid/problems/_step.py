@@ -35,9 +35,20 @@ class Changes:
 
 
 class Step(StationaryProblem):
-    """The solution for the present data, and the way back for its derivatives. Collective."""
+    """The solution for the present data, and the way back for its derivatives. Collective.
+
+    Args:
+        names: Those of the blocks that its mixed space stands in for.
+    """
 
     _prefix = "dh_stepping_"
+
+    def __init__(self, *arguments: Any, names: Sequence[str], **keywords: Any):
+        self._names = names
+        super().__init__(*arguments, **keywords)
+
+    def _field_names(self) -> Sequence[str]:
+        return self._names
 
     def begin(self) -> None:
         """Assemble what is the same in all steps."""

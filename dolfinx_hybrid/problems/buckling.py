@@ -19,7 +19,7 @@ from .._real import real_eigenvectors, real_function
 from .._typing import Array
 from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
-from ..assembly.operators import Operator, diagonal, multiply, require_form, space_of
+from ..assembly.operators import Operator, diagonal, is_negated, multiply, require_form, space_of
 from ..forms.parts import with_components
 from ..forms.separation import NotSeparable
 from ..forms.terms import Term
@@ -93,7 +93,10 @@ class BucklingProblem(FiniteElementProblem):
         self.options = self._settings.options("dh_buckling_", petsc_options, spectral=True)
         multigrid.offer(self.unknowns, self.options)
         chosen = self.options.chooses_linear() or static.options.chooses_linear()
-        if self.unknowns is static.unknowns and not chosen:
+        known = stiffness is None and not self.feeds.reach([form])
+        if known and is_negated(self.inputs, static.stiffness):
+            form = -form  # K_G has a sign of its own
+        if self.unknowns is static.unknowns and form is static.stiffness.form and not chosen:
             self._equations = static.equations  # one factorisation serves both problems
         else:
             self._equations = Equations(Operator(form, self.unknowns, "stiffness"), self.options)

@@ -17,7 +17,7 @@ from .._typing import Array
 from ..assembly.dirichlet import listed
 from ..assembly.dofs import Unknowns
 from ..assembly.fingerprint import Fingerprint
-from ..assembly.operators import Operator, is_blocked, require_form, space_of
+from ..assembly.operators import Operator, is_blocked, is_negated, require_form, space_of
 from ..enclosures.eigenvalue import EigenvalueEnclosure
 from ..forms.derivatives import Derivatives
 from ..forms.quadrature import with_its_quadrature
@@ -83,6 +83,9 @@ class ModalProblem(FiniteElementProblem):
         large = self.unknowns.large
         self.stiffness = Operator(stiffness, self.unknowns, "stiffness", keeps_whole=not large)
         self.mass = Operator(mass, self.unknowns, "mass", keeps_whole=not large)
+        if is_negated(self.inputs, self.mass, self.stiffness):
+            self.stiffness = self.stiffness.negated()
+            self.mass = self.mass.negated()
         self.options = self._settings.options("dh_modal_", petsc_options, spectral=True)
         self._modes: Modes | None = None
         multigrid.offer(self.unknowns, self.options, "eps_type", "st_type", "st_ksp_type")

@@ -15,6 +15,7 @@ from .._typing import Array
 from ..assembly.identity import of_values
 from ..assembly.operators import Operator
 from ..forms.linearity import can_level_off
+from ..forms.parts import holds_values_of
 from ..forms.steps import holds_any
 from ..interfaces import Caution, Decomposition, Gradient, ReducedModel, Traits, combined
 from ..outputs.functionals import Output, SpatialMaximum, output_of, require_names, rewritten
@@ -23,6 +24,7 @@ from ..outputs.series import Readings
 from ..parameters.escapes import Origin, data_in, note_solution
 from ._clock import Clock
 from ._finite_element import FiniteElementProblem, solving
+from ._forgotten_time import ADVICE, review_time
 from ._initial_values import InitialValues
 from ._keywords import Keywords
 from ._loop import Loop, State
@@ -39,7 +41,8 @@ class TimeSteppingProblem(FiniteElementProblem):
     `previous` is read before. Every solve starts anew, and leaves the Functions at their end state.
 
     Args:
-        F: The residual of one step, in `u` or in a TrialFunction. It may be a block form.
+        F: The residual of one step, in `u` or in a TrialFunction, or its two sides as `a == L` or
+            `(a, L)`. It may be a block form.
         u: The Function that takes each step's solution. For block forms, a list.
         previous: That of the last step, or None. Its values are the initial state.
         bcs: Dirichlet conditions.
@@ -84,7 +87,8 @@ class TimeSteppingProblem(FiniteElementProblem):
         passed = {key: x for key, x in keywords.items() if key not in ("after", "shape")}
         passed |= {"petsc_options": petsc_options, "nullspace": nullspace}
         changes = Changes(scheme.carried, clock.changing, len(self.times) - 1)
-        step = step_of(scheme.F, self.u, scheme.bcs, changes, scheme.linear, **passed)
+        names = scheme.blocks.names if scheme.blocks else []
+        step = step_of(scheme.F, self.u, scheme.bcs, changes, scheme.linear, names=names, **passed)
         self.unknowns, self.options = step.unknowns, step.options
         self.null_space = step.null_space
         given = InitialValues(scheme.carried, scheme.solutions)
@@ -103,6 +107,19 @@ class TimeSteppingProblem(FiniteElementProblem):
         if holds_any(scheme.F, scheme.previous):
             for text in clock.slips(not scheme.initial and given.look_stepped):
                 warn(text)
+        self._of_time = self._review_time(items) if time is None else []
+
+    def _review_time(self, items: Sequence[Any]) -> list[Caution]:
+        """Look for signs that `time` was forgotten."""
+        scheme, clock = self._scheme, self._clock
+        watched = [*items, *(x.form for x in self._measures)]
+        found = review_time(watched, clock.step_before, clock.constants)
+        read = [scheme.F, *(getattr(bc, "bc", bc) for bc in scheme.bcs)]
+        unread = [not holds_values_of(read, x) for x in scheme.carried]
+        forgets = everywhere(self.unknowns.comm, unread) and scheme.carried == scheme.previous
+        if forgets and not clock.changing and len(self.times) > 2:
+            warn(f"All the steps solve the same equations: nothing in them changes. {ADVICE}")
+        return found
 
     def _read(self, outputs: Mapping[str, Any]) -> None:
         if outputs != {}:
@@ -309,7 +326,8 @@ class TimeSteppingProblem(FiniteElementProblem):
             y for x, y in origins if x not in loop.initial or any(holds_any(e, [x]) for e in read)
         ]
         self.review.start_from(Origin(frozenset(y for x in used for y in x.escapes)))
-        found = [*loop.step.cautions_before(), *super().cautions_before()]
+        found = [*loop.step.cautions_before(), *super().cautions_before(), *self._of_time]
+        found += self.feeds.cautions_of_start(used)
         if self._scheme.previous and not loop.initial and loop.given.only_in_solutions:
             text = "The loop starts from previous, which is zero, and not from the values in u."
             found.append(Caution(text, warns=False))

@@ -41,6 +41,7 @@ from ..solvers.step_matrices import AssembledMatrices
 from ._dynamic import DynamicProblem, is_rayleigh
 from ._excitation import Loading, Supports, Time, padded
 from ._finite_element import solving
+from ._forgotten_time import review_time
 from ._initial_state import InitialValue, expressions_in
 from ._keywords import Keywords
 
@@ -106,6 +107,8 @@ class TransientProblem(DynamicProblem):
         self._data = data_in([*self.forms, *self._starts, *self._conditions])
         self._time = Time(time, self.feeds.followers)
         self._require_steady_model()
+        watched = [*self.forms, *self._conditions, *(x.form for x in self._measures)]
+        self._of_time = review_time(watched) if time is None else []
         times, factors = self._scheme.load_times(self._steps), [x for _, x in pairs]
         self._loading = Loading(self.loads, factors, self._time, times, self.unknowns)
         self._supports = Supports(self._prescribed, self.unknowns, self._time, self._scheme.h)
@@ -208,7 +211,8 @@ class TransientProblem(DynamicProblem):
     def _take_given_state(self) -> None:
         self._given_state = self._left_state = self.u.x.array.copy()
         origins = [origin_of(u) for u in self.solutions]
-        self._given_origin = Origin(frozenset().union(*(x.escapes for x in origins)))
+        escapes = frozenset().union(*(x.escapes for x in origins))
+        self._given_origin = Origin(escapes, solved=any(x.solved for x in origins))
 
     def _take_up_changes(self) -> None:
         """Keep what the user has put into `u` since the last solve."""
@@ -221,8 +225,9 @@ class TransientProblem(DynamicProblem):
         self._take_up_changes()
         self._time.set(0.0)  # an earlier problem may hold it too
         reads_u = any(holds_values_of(self._starts, u) for u in self.solutions)
-        self.review.start_from(self._given_origin if reads_u else Origin())
-        return super().cautions_before()
+        origin = self._given_origin if reads_u else Origin()
+        self.review.start_from(origin)
+        return [*super().cautions_before(), *self._of_time, *self.feeds.cautions_of_start([origin])]
 
     @contextmanager
     def _borrowing_u(self) -> Iterator[None]:

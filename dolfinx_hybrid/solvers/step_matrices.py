@@ -40,6 +40,7 @@ class AssembledMatrices(StepMatrices):
             self._solver = LinearSolver(A, self.options, "cholesky" if self._symmetric else "lu")
             self._free_vectors = A.createVecs()
             self._whole_vectors = self._whole["K"].createVecs()
+        self._solver.refill(A)
 
     def recover(self) -> None:
         """Drop a solver that an interrupt may have left half set up."""
@@ -55,9 +56,12 @@ class AssembledMatrices(StepMatrices):
         return product.array_r.real.copy()
 
     def solve(self, x: Array, transpose: bool = False) -> Array:
+        found, transpose = np.zeros_like(x), transpose and not self._symmetric
+        if transpose and self.options.fields:  # their own solvers may not apply a transpose
+            found[self._free] = self._solver.solve(x[self._free, None], True)[:, 0]
+            return found
         given, solution = self._free_vectors
         given.array = x[self._free]
-        self._solver.apply(given, solution, transpose and not self._symmetric)
-        found = np.zeros_like(x)
+        self._solver.apply(given, solution, transpose)
         found[self._free] = solution.array_r.real
         return found
