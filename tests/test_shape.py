@@ -185,3 +185,14 @@ def test_a_solution_that_does_not_feel_the_shape():
             notes(load, bcs)
     assert "unmoved mesh" in notes(T.copy(), hold(V))
     assert "unmoved mesh" not in notes(plain, hold(V)) + notes(T, hold(V), after=[heat])
+
+
+def test_an_overwritten_solution_is_plain_data_where_a_rank_owns_no_cell():
+    mesh = line(2)
+    shape = stretch(mesh, dh.IntervalVariable(mesh, 2.0, 3.0))
+    first = hanging(mesh, shape=shape)
+    first.solve()
+    first.u.x.array[:] = 1.0
+    V, u, v = arguments(mesh)
+    forms = u.dx(0) * v.dx(0) * ufl.dx, first.u * v * ufl.dx
+    assert not dh.StaticProblem(*forms, fem.Function(V), hold(V), shape=shape).cautions_before()

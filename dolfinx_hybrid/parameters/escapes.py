@@ -183,8 +183,10 @@ def _traced(data: list[Any], how: str, skipped: Any = ()) -> Origin:
 def origin_of(function: Any) -> Origin:
     """That of a Function, or of the bare one in a Dirichlet condition."""
     values = core(function).x.array
+    if not len(values):  # this rank could not tell when they are overwritten
+        return Origin()
     checksum = zlib.crc32(values)
-    uniform = not len(values) or bool(np.all(values == values[0]))
+    uniform = bool(np.all(values == values[0]))
     own = getattr(function, "_hybrid_origin", None)
     if own and (own.checksum == checksum or (own.escapes and not uniform)):
         return own  # as it was left, or scaled since
@@ -192,7 +194,7 @@ def origin_of(function: Any) -> Origin:
     mesh = _MESHES.get(id(core(function).function_space.mesh))
     for other in reversed(_origins_on(mesh).values()) if mesh else ():
         in_place = other.address == values.ctypes.data and not isinstance(function, fem.Function)
-        if len(values) and other.checksum == checksum and (in_place or not uniform):
+        if other.checksum == checksum and (in_place or not uniform):
             return other
         if len(other.profile) == len(profile) > 0 and _is_image(function, profile, other):
             return other
@@ -233,8 +235,7 @@ def _stamp(function: fem.Function, origin: Origin) -> None:
     origin = replace(
         origin, checksum=zlib.crc32(values), address=values.ctypes.data, profile=_profile(values)
     )
-    # A rank with no values could not tell when they are overwritten.
-    function._hybrid_origin = origin = replace(origin, solved=origin.solved and len(values) > 0)
+    function._hybrid_origin = origin
     mesh = function.function_space.mesh
     origins = _origins_on(mesh)
     origins.pop(origin.address, None)

@@ -45,7 +45,7 @@ def review_time(
 
     def waits(x: Any) -> bool:
         plain = isinstance(x, fem.Constant) and not isinstance(x, Parameter) and not x.ufl_shape
-        return plain and id(core(x)) in data and np.isclose(x.value, [0, start], 1e-9, 0).any()
+        return plain and id(core(x)) in data and any(np.isclose(x.value, [0, start], 1e-9, 0))
 
     if names := [k for k, x in named_by_user() if _NAME_OF_TIME.fullmatch(str(k)) and waits(x)]:
         text = (
