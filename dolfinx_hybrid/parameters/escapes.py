@@ -78,13 +78,18 @@ class Reading:
 
 @dataclass(frozen=True)
 class Origin:
-    """What a Function was computed from: escapes, and the numbers of other Functions."""
+    """What a Function was computed from: escapes, and the numbers of other Functions.
+
+    Attributes:
+        solved: Whether it is the solution of some problem, or was computed from one.
+    """
 
     escapes: frozenset[Escape] = frozenset()
     functions: frozenset[int] = frozenset()
     checksum: int = 0
     address: int = 0
     profile: tuple[float, ...] = ()
+    solved: bool = False
 
 
 def now() -> int:
@@ -163,21 +168,25 @@ def variable_of(value: Any) -> Parameter | None:
 def _traced(data: list[Any], how: str, skipped: Any = ()) -> Origin:
     escapes: set[Escape] = set()
     functions: set[int] = set()
+    solved = False
     for x in data:
         if isinstance(x, Parameter):
             escapes |= x.frozen if x.chosen else x.frozen | {Escape(x.title, how, user_line())}
         elif hasattr(x, "x") and not any(x is other for other in skipped):
             origin = origin_of(x)
             escapes |= origin.escapes
+            solved |= origin.solved
             functions |= origin.functions | ({x.count()} if isinstance(x, fem.Function) else set())
-    return Origin(frozenset(escapes), frozenset(functions))
+    return Origin(frozenset(escapes), frozenset(functions), solved=solved)
 
 
 def origin_of(function: Any) -> Origin:
     """That of a Function, or of the bare one in a Dirichlet condition."""
     values = core(function).x.array
+    if not len(values):  # this rank could not tell when they are overwritten
+        return Origin()
     checksum = zlib.crc32(values)
-    uniform = not len(values) or bool(np.all(values == values[0]))
+    uniform = bool(np.all(values == values[0]))
     own = getattr(function, "_hybrid_origin", None)
     if own and (own.checksum == checksum or (own.escapes and not uniform)):
         return own  # as it was left, or scaled since
@@ -185,7 +194,7 @@ def origin_of(function: Any) -> Origin:
     mesh = _MESHES.get(id(core(function).function_space.mesh))
     for other in reversed(_origins_on(mesh).values()) if mesh else ():
         in_place = other.address == values.ctypes.data and not isinstance(function, fem.Function)
-        if len(values) and other.checksum == checksum and (in_place or not uniform):
+        if other.checksum == checksum and (in_place or not uniform):
             return other
         if len(other.profile) == len(profile) > 0 and _is_image(function, profile, other):
             return other
@@ -265,7 +274,17 @@ def note_solution(solutions: Any, data: list[Any]) -> None:
     shape = shape_of(solutions[0].function_space.mesh)
     escapes = _traced([*data, *data_in(shape and shape.expression)], SOLVE, solutions).escapes
     for function in solutions:
-        _stamp(function, Origin(escapes))
+        _stamp(function, Origin(escapes, solved=True))
+        _SOLUTIONS[id(core(function))] = function
+
+
+_SOLUTIONS: "weakref.WeakValueDictionary[int, fem.Function]" = weakref.WeakValueDictionary()
+
+
+def solution_of(value: Any) -> fem.Function | None:
+    """The Function that was solved for, if a Function or a Dirichlet value is that or its part."""
+    values = core(value).x.array
+    return next((u for u in list(_SOLUTIONS.values()) if np.shares_memory(values, u.x.array)), None)
 
 
 def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -290,7 +309,7 @@ def _interpolating(method: Callable[..., Any]) -> Callable[..., Any]:
 def _copying(method: Callable[..., Any]) -> Callable[..., Any]:
     def copy(self: fem.Function) -> fem.Function:
         found = method(self)
-        _stamp(found, Origin(_traced(data_in(self), FUNCTION).escapes))
+        _stamp(found, replace(_traced(data_in(self), FUNCTION), functions=frozenset()))
         return found
 
     return copy

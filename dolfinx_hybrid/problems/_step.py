@@ -13,7 +13,7 @@ from ..assembly.operators import Load, Operator, multiply
 from ..forms.admissibility import require_admissible, sign_of, with_sign
 from ..forms.definiteness import ElementMatrices
 from ..forms.linearity import is_affine
-from ..forms.quadrature import with_its_rules
+from ..forms.quadrature import with_its_quadrature
 from ..forms.separation import NotSeparable
 from ..forms.steps import holds_any, matrices_of, slope, with_safe_roots, without
 from ..interfaces import Caution, Gradient
@@ -35,9 +35,20 @@ class Changes:
 
 
 class Step(StationaryProblem):
-    """The solution for the present data, and the way back for its derivatives. Collective."""
+    """The solution for the present data, and the way back for its derivatives. Collective.
+
+    Args:
+        names: Those of the blocks that its mixed space stands in for.
+    """
 
     _prefix = "dh_stepping_"
+
+    def __init__(self, *arguments: Any, names: Sequence[str], **keywords: Any):
+        self._names = names
+        super().__init__(*arguments, **keywords)
+
+    def _field_names(self) -> Sequence[str]:
+        return self._names
 
     def begin(self) -> None:
         """Assemble what is the same in all steps."""
@@ -173,8 +184,8 @@ def step_of(
         raise ValueError("F is not linear in its TrialFunction. Write it in the Function u.")
     F = with_safe_roots(F, [u, *loop.carried])
     # A user's loop integrates a residual by one rule, but the sides of an equation each by its own.
-    F = F if linear else with_its_rules(F)
+    F = F if linear else with_its_quadrature(F)
     if not affine:
         return NonlinearStep(F, u, bcs, **keywords)
-    a, L = with_its_rules(slope(F, u)), without(F, [u])
-    return LinearStep(a, L if L.empty() else with_its_rules(-L), u, bcs, loop, **keywords)
+    a, L = with_its_quadrature(slope(F, u)), without(F, [u])
+    return LinearStep(a, L if L.empty() else with_its_quadrature(-L), u, bcs, loop, **keywords)

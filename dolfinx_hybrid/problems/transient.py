@@ -41,6 +41,7 @@ from ..solvers.step_matrices import AssembledMatrices
 from ._dynamic import DynamicProblem, is_rayleigh
 from ._excitation import Loading, Supports, Time, padded
 from ._finite_element import solving
+from ._forgotten_time import review_time
 from ._initial_state import InitialValue, expressions_in
 from ._keywords import Keywords
 
@@ -106,6 +107,8 @@ class TransientProblem(DynamicProblem):
         self._data = data_in([*self.forms, *self._starts, *self._conditions])
         self._time = Time(time, self.feeds.followers)
         self._require_steady_model()
+        watched = [*self.forms, *self._conditions, *(x.form for x in self._measures)]
+        self._of_time = review_time(watched) if time is None else []
         times, factors = self._scheme.load_times(self._steps), [x for _, x in pairs]
         self._loading = Loading(self.loads, factors, self._time, times, self.unknowns)
         self._supports = Supports(self._prescribed, self.unknowns, self._time, self._scheme.h)
@@ -208,7 +211,8 @@ class TransientProblem(DynamicProblem):
     def _take_given_state(self) -> None:
         self._given_state = self._left_state = self.u.x.array.copy()
         origins = [origin_of(u) for u in self.solutions]
-        self._given_origin = Origin(frozenset().union(*(x.escapes for x in origins)))
+        escapes = frozenset().union(*(x.escapes for x in origins))
+        self._given_origin = Origin(escapes, solved=any(x.solved for x in origins))
 
     def _take_up_changes(self) -> None:
         """Keep what the user has put into `u` since the last solve."""
@@ -221,8 +225,9 @@ class TransientProblem(DynamicProblem):
         self._take_up_changes()
         self._time.set(0.0)  # an earlier problem may hold it too
         reads_u = any(holds_values_of(self._starts, u) for u in self.solutions)
-        self.review.start_from(self._given_origin if reads_u else Origin())
-        return super().cautions_before()
+        origin = self._given_origin if reads_u else Origin()
+        self.review.start_from(origin)
+        return [*super().cautions_before(), *self._of_time, *self.feeds.cautions_of_start([origin])]
 
     @contextmanager
     def _borrowing_u(self) -> Iterator[None]:
@@ -281,7 +286,9 @@ class TransientProblem(DynamicProblem):
             )
         self.solves += 1
         self.options.warn_of_unused()
-        return {name: self._value(name) for name in self.names}
+        self._warn_of_coarse_peaks()
+        values = self._readings.values(self.series[None])[0]
+        return dict(zip(self.names, values.tolist(), strict=True))
 
     def _stepped(self) -> tuple[Array, Array]:
         """Each watched output at each time, and the last displacement."""
@@ -300,17 +307,14 @@ class TransientProblem(DynamicProblem):
                 series[slow, n] = [measures[k].part() for k in slow]
         return total(self.unknowns.comm, series), d
 
-    def _value(self, name: str) -> float:
-        k, how = self._sources[name]
-        y = self.series[k]
-        if not isinstance(how, tuple):
-            return float(np.interp(how, self.times, y))
-        n = np.max(np.outer(how, y), axis=0).argmax()
-        top, bend = max(sign * y[n] for sign in how), np.diff(y[max(n - 1, 0) : n + 2], 2)
-        if not self._warned and (len(y) < 6 or np.abs(bend).sum() / 8 > _COARSE * np.abs(y).max()):
-            self._warned = True
-            warn(f"The time step is too coarse for the peak {name!r}. Shorten it.")
-        return float(top)
+    def _warn_of_coarse_peaks(self) -> None:
+        for name in filter(self._readings.is_peak, self.names):
+            y = self.series[self._sources[name][0]]
+            n = np.abs(self._readings.picks(name, self.series[None])).argmax()
+            between_steps = np.abs(np.diff(y[max(n - 1, 0) : n + 2], 2)).sum() / 8
+            if not self._warned and (len(y) < 6 or between_steps > _COARSE * np.abs(y).max()):
+                self._warned = True
+                warn(f"The time step is too coarse for the peak {name!r}. Shorten it.")
 
     def traits(self, name: str) -> Traits:
         readings, k = self._readings, self._sources[name][0]
@@ -449,7 +453,7 @@ class TransientProblem(DynamicProblem):
             separated = forms([*loads, *reactions], outputs)
         separated = replace(separated, offsets=self._offsets(measures, len(outputs)))
         factors = np.hstack([factors, np.ones((len(factors), len(reactions)))])
-        schedule = Schedule(self.times, self._scheme, factors, list(self._sources.values()))
+        schedule = Schedule(self._scheme, factors, self._readings)
         return TransientEquations(
             separated, schedule, initial, curved, self._some_states, tolerance
         )
