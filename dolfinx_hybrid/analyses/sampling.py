@@ -12,6 +12,8 @@ from ..interfaces import Approximation, Caution, Problem
 from ..propagation.blocks import Blocks
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder, Extremes
+from ..propagation.sampling_rules import spread_note
+from ..propagation.truncation import check_outputs
 from ..results.files import PathLike
 from ..results.pbox import PBox, Samples
 from ..runtime.ensemble import Ensemble
@@ -20,6 +22,7 @@ from ..runtime.run import Run
 from ..search.local import Goal, goals
 from .worst_cases import Finder, WorstCases
 
+_FEW = 8  # samples that show a scatter
 _POOR_TAILS = 0.1  # the share of the range by which a surrogate may miss its extreme samples
 
 
@@ -75,6 +78,8 @@ def sample(
             return blocks.worst_case(goal, row, row not in extremes.unsolved)
 
         notes = [note, _unscattered(problem, extremes.values), *problem.describe()]
+        notes.append(spread_note(problem.inputs.random_size, rule))
+        check_outputs(run, _scatter(extremes), blocks.count)
         if isinstance(problem, Approximation):
             try:
                 run.heed([_solved_again(problem, extremes, worst_case)])
@@ -110,6 +115,12 @@ def _result(
         rule=rule,
         **evaluator.run.facts(notes, unsolved=np.flatnonzero(np.isinf(lower[:, 0]))),
     )
+
+
+def _scatter(extremes: Extremes) -> Array | None:
+    """Each output's standard deviation, as the mean over both ends, if enough samples show it."""
+    solved = np.delete(extremes.values, extremes.unsolved, axis=1)
+    return solved.std(axis=1).mean(axis=0) if solved.shape[1] >= _FEW else None
 
 
 def _meaning(run: Run, finder: ExtremeFinder, extremes: Extremes) -> str | None:

@@ -7,10 +7,12 @@ import numpy as np
 from .._checks import whole_number
 from .._typing import Array
 from ..interfaces import ONE, Caution, Model, Problem
+from ..parameters.base import Parameter
 from ..propagation.evaluator import Evaluator
 from ..propagation.extremes import ExtremeFinder, extreme_finder
 from ..propagation.full_order import FullOrderModel
-from ..propagation.sampling_rules import standard_normal
+from ..propagation.sampling_rules import holds_all, in_blocks, rows_at_once, standard_normal
+from ..propagation.truncation import check_outputs
 from ..results.files import PathLike
 from ..results.sensitivity import Sensitivities, Sensitivity
 from ..runtime.ensemble import Ensemble
@@ -33,9 +35,10 @@ def sensitivity(
 ) -> Sensitivities:
     """Sobol indices of the random parameters, and the pinching of the intervals. Collective.
 
-    A field or a vector counts as one parameter. The arguments are as in `sample`; each random
-    parameter costs `samples` more evaluations. An index has no bounds if samples are unsolved, so
-    with `unsolved="widen"` it is that of the others, and its error is infinite.
+    A field or a vector counts as one parameter, and correlated fields as one named "a & b". The
+    arguments are as in `sample`; each random parameter costs `samples` more evaluations. An index
+    has no bounds if samples are unsolved, so with `unsolved="widen"` it is that of the others, and
+    its error is infinite.
     """
     samples, seed = whole_number(samples, "samples", 2), whole_number(seed, "seed", 0)
     settings: dict[str, Any] = {"seed": seed, "rule": rule, "tolerance": tolerance}
@@ -45,15 +48,21 @@ def sensitivity(
         if not inputs.parameters:
             raise ValueError("The problem has no uncertain parameter to be sensitive to.")
         evaluator = Evaluator(problem, run, tolerance)
-        random = [p for p in inputs.parameters if p.random_size]
-        (first, total, error), solved = _sobol(evaluator, random, samples, seed, rule)
+        groups = inputs.independent_groups()
+        random = [" & ".join(p.name for p in group) for group in groups]
+        values = _mixed(evaluator, groups, samples, seed, rule)
+        solved = np.isfinite(values).all(axis=(0, 2))
+        run.unsolved.require_any(solved)
+        first, total, error = _sobol(values[:, solved])
+        error += 0 if solved.all() else np.inf
         pinching, finder, lacking = _pinching(evaluator, seed, rule)
+        check_outputs(run, values[:2, solved].std(axis=(0, 1)), samples)
         left_out = np.union1d(np.flatnonzero(~solved), lacking)
         if len(left_out):
             run.heed([Caution("The shares are those of the samples that could be solved.")])
 
-    def named(parameters: list[Any], shares: Array) -> dict[str, float]:
-        return dict(zip((p.name for p in parameters), shares.tolist(), strict=True))
+    def named(names: list[str], shares: Array) -> dict[str, float]:
+        return dict(zip(names, shares.tolist(), strict=True))
 
     outputs = {
         name: Sensitivity(
@@ -61,7 +70,7 @@ def sensitivity(
             named(random, first[:, k]),
             named(random, total[:, k]),
             named(random, error[:, k]),
-            named(inputs.with_intervals, pinching[:, k]),
+            named([p.name for p in inputs.with_intervals], pinching[:, k]),
         )
         for k, name in enumerate(problem.names)
     }
@@ -76,31 +85,40 @@ def sensitivity(
     )
 
 
-def _sobol(
-    evaluator: Evaluator, random: list[Any], samples: int, seed: int, rule: str
-) -> tuple[Array, Array]:
-    """First and total indices and their error, after Saltelli and Jansen, and the solved rows."""
+def _mixed(
+    evaluator: Evaluator, groups: list[list[Parameter]], samples: int, seed: int, rule: str
+) -> Array:
+    """The outputs of two sets of samples, and of the first with each group from the second."""
     inputs, count = evaluator.problem.inputs, len(evaluator.problem.names)
-    size = inputs.random_size
-    numbers = 4.0 * samples * (len(random) + 2) * (size + count)
+    size, sets = inputs.random_size, len(groups) + 2
+    rows = rows_at_once(sets * size, samples)
+    held = samples if holds_all(rule) else rows
+    numbers = 4.0 * sets * (held * size + samples * count)
     evaluator.run.require_memory(numbers, f"{samples} samples", "Use fewer samples.")
+    found = []
     # Side by side in one sequence: two stretches of a sequence would be correlated.
-    A, B = np.split(standard_normal(samples, 2 * size, seed, rule), 2, axis=1)
-    if not random:
-        return np.zeros((3, 0, count)), np.ones(samples, dtype=bool)
-    mixed = [A.copy() for _ in random]
-    for p, own in zip(random, mixed, strict=True):
-        own[:, inputs.random_columns(p)] = B[:, inputs.random_columns(p)]
-    values = evaluator.at(np.vstack([A, B, *mixed]), inputs.midpoint).reshape(-1, samples, count)
-    solved = np.isfinite(values).all(axis=(0, 2))
-    evaluator.run.unsolved.require_any(solved)
-    values = values[:, solved]
+    for block in in_blocks(samples, 2 * size, seed, rule, rows):
+        if not groups:
+            return np.zeros((2, samples, count))
+        A, B = np.split(block, 2, axis=1)
+        xi = np.array([A, B, *[A] * len(groups)])
+        for own, group in zip(xi[2:], groups, strict=True):
+            for columns in map(inputs.random_columns, group):
+                own[:, columns] = B[:, columns]
+        found.append(evaluator.at(xi.reshape(-1, size), inputs.midpoint).reshape(sets, -1, count))
+    return np.concatenate(found, axis=1)
+
+
+def _sobol(values: Array) -> Array:
+    """First and total indices and their error, after Saltelli and Jansen."""
+    if len(values) == 2:
+        return np.zeros((3, 0, values.shape[2]))
     variance, largest = values[:2].var(axis=(0, 1)), np.abs(values).max(axis=(0, 1))
     variance[variance <= (1e-12 * largest) ** 2] = np.inf  # nothing drives a certain output
     a, b, *others = values - values[:2].mean(axis=(0, 1))
     terms = np.array([b * (others - a), (others - a) ** 2 / 2]) / variance
-    error = terms.std(axis=2).max(axis=0) / np.sqrt(samples) + (0 if solved.all() else np.inf)
-    return np.array([*terms.mean(axis=2), error]), solved
+    error = terms.std(axis=2).max(axis=0) / np.sqrt(len(a))
+    return np.array([*terms.mean(axis=2), error])
 
 
 def _pinching(

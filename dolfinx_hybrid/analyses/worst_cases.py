@@ -11,6 +11,7 @@ from .._typing import Array
 from ..interfaces import Problem
 from ..propagation.evaluator import Evaluator
 from ..propagation.sampling_rules import standard_normal
+from ..propagation.truncation import check_outputs
 from ..results.files import PathLike
 from ..results.moments import Distributions, Envelope
 from ..runtime.lifecycle import analysing, revisiting
@@ -85,6 +86,7 @@ class CriticalCases:
                 path = np.linspace(own["mean", "lower"], own["mean", "upper"], 7)
                 places = dict.fromkeys(map(place, [*path, *own.values()]))
                 outputs[name] = Envelope(name, np.array([known[i][1][:, k] for i in places]))
+            check_outputs(run, np.mean([x.std(axis=0) for _, x in known], axis=0), samples)
         note = "Estimated: other interval values may give a distribution outside these."
         return Distributions(
             outputs=outputs,

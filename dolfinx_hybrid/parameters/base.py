@@ -99,9 +99,12 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         """A view with further `random_parts` for that scatter. Its methods are collective."""
         return self
 
-    def lost_bias(self, t: Array) -> Array:
-        """About how far that scatter would move each entry's effective value, as in a series."""
-        return np.zeros(self.entries)
+    def lost(self, xi: Array, t: Array, gradient: Array) -> tuple[Array, dict[Any, Array]]:
+        """What that scatter does to an output, given one sample's gradient by entry.
+
+        That is a rough size of each entry's shift of it, and its gradient by each truncated source.
+        """
+        return np.zeros(self.entries), {}
 
     def excess(self, t: Array, slope: Array, curvature: Array) -> float:
         """In that view, what the variance of a quadratic gains as `xi` is not truly normal."""

@@ -70,6 +70,14 @@ class Inputs:
         """The columns of `xi` that are the `xi` of some of these parameters."""
         return self._columns_of(some._parts)
 
+    def new_random_sizes(self) -> dict[Parameter, int]:
+        """How many columns of `xi` each parameter adds to those of the ones before it."""
+        left = dict(self._parts)
+        return {
+            p: sum(size for number, size in p.random_parts.items() if left.pop(number, None))
+            for p in self.parameters
+        }
+
     def independent_groups(self) -> list[list[Parameter]]:
         """The random parameters, with those together that share any of their `xi`."""
         groups: list[list[Parameter]] = []
@@ -177,6 +185,18 @@ class Inputs:
     def completed(self) -> "Inputs":
         """The same parameters, with nothing truncated. See `Parameter.completed`. Collective."""
         return Inputs((p.completed() for p in self.parameters), self.comm)
+
+    def lost(self, xi: Array, t: Array, gradients: Mapping[Any, Array]) -> tuple[float, float]:
+        """The shift and the scatter that truncation takes from an output. See `Parameter.lost`."""
+        shift = 0.0
+        by_source: dict[Any, Array] = {}
+        for p in (p for p in self.parameters if p.truncated and p in gradients):
+            gradient = p.cells.accumulate(np.ravel(gradients[p]))
+            shifts, own = p.lost(xi[:, self._random[p.number]], t[:, self.columns(p)], gradient)
+            shift += float(total(p.comm, np.abs(shifts[: p.cells.owned]).sum()))
+            for source, part in own.items():
+                by_source[source] = by_source.get(source, 0) + part
+        return shift, sum(x.lost_variance(g) for x, g in by_source.items()) ** 0.5
 
     def excess(self, t: Array, slope: Array, curvature: Array) -> float:
         """The sum of `Parameter.excess` for a quadratic in all of `xi`."""

@@ -296,10 +296,14 @@ class RandomField(Field):
         view._be_made_of(self._parts | rests)
         return view
 
-    def lost_bias(self, t: Array) -> Array:
-        mean = np.abs(self._marginal.values(None, t)[0])
-        std = self._marginal.slopes(np.zeros((1, self.entries)), t)[0]
-        return (1 - self.captured_variance) * std**2 / (np.maximum(mean, std) + 1e-300)
+    def lost(self, xi: Array, t: Array, gradient: Array) -> tuple[Array, dict[Any, Array]]:
+        """The shift is that of a harmonic mean, as of layers in series."""
+        g = self._gaussian(xi, t)
+        (values,), (slopes,) = self._marginal.values(g, t), self._marginal.slopes(g, t)
+        cov = slopes / (np.maximum(np.abs(values), slopes) + 1e-300)
+        by_g = gradient * slopes
+        shifts = by_g * cov * (1 - self.captured_variance) / 2
+        return shifts, {x: w * by_g for x, w in self._blend.items() if x.truncated}
 
     def named(self, t: Array) -> Any:
         found = {"length": length_at(self.correlation.length, t[-1])} if self._uncertain else {}

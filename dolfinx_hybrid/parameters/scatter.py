@@ -1,7 +1,7 @@
 """The independent Gaussian fields of which random fields are made, and how far each is expanded."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from .._checks import positive, whole_number
 from .._guards import users_code
+from .._parallel import total
 from .._typing import Array
 from .conditioning import Conditioned
 from .correlations import Kernel, Stationary
+from .covariance import CorrelationOperator, correlation_operator
 from .gaussian import Gaussian, Rest, Truncated, Whole
 from .interval_length import Lengths, is_uncertain, lengths_in
 from .karhunen_loeve import (
@@ -64,7 +66,7 @@ class Scatter:
         return Truncated(domain, self.expansion, lengths)
 
     def _expansion(self, terms: int | None, variance: float | None) -> Expansion:
-        operator = self._whole(self._shortest) if self._conditioned else None
+        operator = self._operator if self._conditioned else None
         return expand(self.domain, self._shortest, terms, variance, self._title, operator)
 
     def _whole(self, correlation: Any) -> Whole:
@@ -83,6 +85,20 @@ class Scatter:
     def truncated(self) -> bool:
         """Whether some of its variance is left out."""
         return self.gaussian.captured < ALL
+
+    def lost_variance(self, gradient: Array) -> float:
+        """What the truncation takes from the sum of the cells' values times these. Collective."""
+        domain, own = self.domain, slice(self.domain.owned)
+        modes, gradient = self.expansion.modes[own], gradient[inside(domain)][own]
+        left = gradient - domain.measures[own] * (modes @ total(domain.comm, gradient @ modes))
+        return max(float(total(domain.comm, left @ self._operator.apply(left))), 0.0)
+
+    @property
+    def _operator(self) -> CorrelationOperator:
+        if self._conditioned:
+            return self._whole(self._conditioned)
+        build = partial(correlation_operator, self.domain, self.kernel, 1)
+        return shared(self.domain, self._shortest, "operator", build)
 
     @cached_property
     def rest(self) -> Rest:

@@ -11,7 +11,7 @@ from ..runtime.run import LADDER_FORMAT
 from ..search.local import Goal
 from .evaluator import Evaluator
 from .extremes import ExtremeFinder, Extremes
-from .sampling_rules import holds_all, in_blocks
+from .sampling_rules import holds_all, in_blocks, rows_at_once
 from .unsolved import renumbered
 from .validation import Checked
 
@@ -34,7 +34,7 @@ class Blocks:
         self.count = samples if size else 1
         self.finders: list[ExtremeFinder] = []
         self._evaluator = evaluator
-        self._rows = max(BLOCK // max(size, 1), _LEAST_ROWS)
+        self._rows = rows_at_once(size, max(BLOCK // max(size, 1), _LEAST_ROWS))
         if run.format < LADDER_FORMAT:  # its keys were made of all the samples
             self._rows = samples
         self._drawing = self.count, size, seed, rule, self._rows

@@ -106,10 +106,13 @@ class FullOrderModel(Objective):
         assert self._xi is not None
         problem, inputs, xi = self.problem, self._inputs, self._xi[[row]]
         if not problem.differentiable:
-            steps = 1e-3 * np.eye(inputs.random_size)
-            points = np.vstack([xi, xi + steps, xi - steps])
-            found = self._batch(np.full(len(points), row), points, t[None])
-            return found[0], np.subtract(*np.split(found[1:, outputs], 2)).T / 2e-3
+            values, slopes = self._batch(np.full(1, row), xi, t[None])[0], []
+            for part in chunks(inputs.random_size, inputs.random_size):
+                steps = 1e-3 * np.eye(part.stop - part.start, inputs.random_size, part.start)
+                points = np.vstack([xi + steps, xi - steps])
+                found = self._batch(np.full(len(points), row), points, t[None])
+                slopes.append(np.subtract(*np.split(found[:, outputs], 2)) / 2e-3)
+            return values, np.vstack([np.zeros((0, len(outputs))), *slopes]).T
         values, random = self._solve(row, t), [p for p in inputs.parameters if p.random_size]
         gradients = (problem.gradient(problem.names[k], random) for k in outputs)
         return values, np.vstack([inputs.pullback_random(xi, t[None], g) for g in gradients])

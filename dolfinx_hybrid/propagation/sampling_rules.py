@@ -1,7 +1,7 @@
 """Standard normal samples from one seed, the same on every rank."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,11 @@ from .._typing import Array
 
 _ENGINES = {"sobol": qmc.Sobol, "halton": qmc.Halton, "latin_hypercube": qmc.LatinHypercube}
 _ALIASES = {"lhs": "latin_hypercube", "latin": "latin_hypercube"}
+# Sobol's tables end there, and Halton's permutations would take gigabytes.
+_MOST_DIMENSIONS = {"sobol": qmc.Sobol.MAXDIM, "halton": 4096}
+_SPREAD = 512  # the first numbers of a longer sample, which hold a whole field's long waves
+_LONG = 4096
+_MOST_NUMBERS, _FEWEST_ROWS = 2**24, 8
 
 
 def standard_normal(samples: int, size: int, seed: int, rule: str) -> Array:
@@ -27,15 +32,37 @@ def in_blocks(samples: int, size: int, seed: int, rule: str, rows: int) -> Itera
     counts = [min(rows, samples - start) for start in range(0, samples, rows)]
     if rule == "random" or size == 0:
         return (generator.standard_normal((count, size)) for count in counts)
-    if rule == "sobol" and size > qmc.Sobol.MAXDIM:
-        raise ValueError(
-            f"Sobol points have at most {qmc.Sobol.MAXDIM} dimensions, but there are {size} random "
-            "numbers in a sample. Use rule='latin_hypercube' or 'random'."
-        )
-    draw = partial(_normal, _ENGINES[rule](size, rng=generator))
+    draw = partial(_normal, _ENGINES[rule](_evenly_spread(size, rule), rng=generator))
+    if _evenly_spread(size, rule) < size:
+        draw = partial(_padded, draw, size, np.random.default_rng([seed, 1]))
     if holds_all(rule):
         return iter(np.split(draw(samples), np.cumsum(counts)[:-1]))
     return map(draw, counts)
+
+
+def _evenly_spread(size: int, rule: str) -> int:
+    """How many of a sample's numbers follow the rule. The others are plainly random."""
+    return _SPREAD if size > _MOST_DIMENSIONS.get(rule, size) else size
+
+
+def spread_note(size: int, rule: str) -> str | None:
+    """That in words, unless it is all of them."""
+    if _evenly_spread(size, rule) == size:
+        return None
+    return f"The first {_SPREAD} of a sample's {size} numbers follow the rule, and the rest chance."
+
+
+def rows_at_once(size: int, rows: int) -> int:
+    """So many `rows` of samples, or fewer if they are as long as those of a whole field."""
+    return rows if size <= _LONG else min(rows, max(_MOST_NUMBERS // size, _FEWEST_ROWS))
+
+
+def _padded(
+    draw: Callable[[int], Array], size: int, generator: np.random.Generator, count: int
+) -> Array:
+    found = generator.standard_normal((count, size))
+    found[:, :_SPREAD] = draw(count)
+    return found
 
 
 def holds_all(rule: str) -> bool:

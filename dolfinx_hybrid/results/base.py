@@ -26,6 +26,8 @@ class Result(ABC):
         notes: What the reader should know about this answer.
         parameters: The names of those that were varied.
         unsolved: The numbers of the samples that could not be solved, and were widened.
+        truncation: What the parts of random fields that were left out would do. By output, it is
+            the RMS change of a sample in standard deviations, and for a "probability" the factor.
         seed: That of the samples, if there were any.
         timings: The seconds that went into the expansion of random fields, the search, the basis,
             the sampling and the checks.
@@ -36,6 +38,7 @@ class Result(ABC):
     notes: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
     unsolved: list[int] = field(default_factory=list)
+    truncation: dict[str, float] = field(default_factory=dict)
     seed: int | None = None
     timings: dict[str, float] = field(default_factory=dict)
 
@@ -46,6 +49,10 @@ class Result(ABC):
     @abstractmethod
     def heading(self) -> str:
         """The line above the table."""
+
+    def _truncation_of(self, name: str) -> dict[str, float]:
+        """A row's cell for that, if any field is truncated."""
+        return {"truncation": float(f"{self.truncation[name]:.2g}")} if self.truncation else {}
 
     def save(self, path: files.PathLike) -> None:
         """Write the result for `dolfinx_hybrid.load`. One rank or all may call this."""

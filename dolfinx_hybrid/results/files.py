@@ -24,7 +24,7 @@ from .._typing import Array
 PathLike = str | os.PathLike[str]
 
 FORMAT = "dolfinx_hybrid result"
-VERSION = 2
+VERSION = 3
 _PACKAGES = ("dolfinx_hybrid", "dolfinx", "petsc4py", "slepc4py", "numpy", "scipy", "chaospy")
 
 # The only classes that a file can name, and their modules in this package.

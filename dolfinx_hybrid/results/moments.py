@@ -96,7 +96,10 @@ class Moments(ByOutput[Moment]):
         return f"Moments over the intervals (method: {self.method}, {self.solves} full solves)"
 
     def rows(self) -> list[Row]:
-        return [{"output": name, "mean": x.mean, "std": x.std} for name, x in self.items()]
+        return [
+            {"output": name, "mean": x.mean, "std": x.std, **self._truncation_of(name)}
+            for name, x in self.items()
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +154,7 @@ class Distributions(ByOutput[Envelope]):
                 "std": row.std(),
                 "family": fit.family,
                 "ks": fit.ks,
+                **self._truncation_of(name),
             }
             for name, item in self.items()
             for row, fit in zip(item.samples, item.fits, strict=True)

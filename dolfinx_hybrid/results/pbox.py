@@ -163,6 +163,7 @@ class Samples(ByOutput[PBox]):
                 "5 % quantile": box.quantile(0.05),
                 "95 % quantile": box.quantile(0.95),
                 "model error": float(f"{box.error:.2g}"),
+                **self._truncation_of(name),
             }
             for name, box in self.items()
         ]

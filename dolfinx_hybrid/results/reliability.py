@@ -73,4 +73,5 @@ class Reliability(Result):
         for name, index in self.components.items() if len(self.components) > 1 else ():
             own = Interval(special.ndtr(-index.upper), special.ndtr(-index.lower))
             rows.append({"event": name, "probability": own, "index": index, "cov": 0.0})
-        return rows
+        truncation = self._truncation_of("probability")
+        return [{**rows[0], **truncation}, *({**x, **dict.fromkeys(truncation)} for x in rows[1:])]

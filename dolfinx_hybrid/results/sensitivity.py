@@ -64,6 +64,7 @@ class Sensitivities(ByOutput[Sensitivity]):
                 for key in ("first", "total", "error", "pinching")
                 for shares in [getattr(item, key)]
             }
+            | self._truncation_of(name)
             for name, item in self.items()
             for parameter in item.first | item.pinching
         ]

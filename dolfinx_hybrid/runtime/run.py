@@ -56,6 +56,7 @@ class Run:
         resumable: Whether it keeps finished work.
         format: That of its checkpoint, which decides the routes that it may take.
         unsolved: What becomes of samples that cannot be solved.
+        truncation: See `Result`.
     """
 
     resumable = False
@@ -69,6 +70,7 @@ class Run:
         self.stage = self.clock.stage
         self.cautions: dict[Caution, None] = {}
         self.unsolved = Unsolved()
+        self.truncation: dict[str, float] = {}
         self._uncounted = [problem.solves]
 
     @property
@@ -118,14 +120,15 @@ class Run:
             f"Varied: {', '.join(names) or 'nothing'}.",
         ]
         # Default names hold a counter, which differs if a rank has made parameters by itself.
-        names, notes = self.team.exchange(
-            "facts", partial(self.problem.inputs.comm.bcast, (names, notes))
+        names, notes, truncation = self.team.exchange(
+            "facts", partial(self.problem.inputs.comm.bcast, (names, notes, self.truncation))
         )[0]
         return {
             "solves": self.solves,
             "timings": self.timings,
             "parameters": names,
             "unsolved": unsolved,
+            "truncation": truncation,
             "notes": tuple(dict.fromkeys(filter(None, notes))),
         }
 

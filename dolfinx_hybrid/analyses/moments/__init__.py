@@ -19,6 +19,7 @@ from ...propagation.extremes import takes_grid
 from ...propagation.full_order import FullOrderModel
 from ...propagation.recorded import Recorded
 from ...propagation.sampling_rules import standard_normal
+from ...propagation.truncation import check_outputs
 from ...results.files import PathLike
 from ...results.interval import Interval
 from ...results.moments import Moment, Moments
@@ -114,6 +115,8 @@ def moments(
         except Unbounded as error:
             found, left_out = None, error.args[0]
             outputs, critical = _unbounded(problem.names), {}
+        if found:
+            check_outputs(run, np.array([x.std.upper for x in outputs.values()]))
         notes = [*(found.notes if found else []), *problem.describe()]
         notes += [] if offered else unused(method, ensemble, unsolved)
     if found and not paired and later:
@@ -180,7 +183,7 @@ def _searched(
 def _perturbation(problem: Problem, run: Run, order: int, paired: bool) -> Found:
     problem.study(None)  # refuses intervals that make a stiffness negative
     size, count = problem.inputs.random_size, len(problem.names)
-    numbers = 16.0 * count * size**order + 4.0 * size**2 * (order > 1 or not problem.differentiable)
+    numbers = 16.0 * count * size**order + 4.0 * size**2 * (order > 1)
     run.require_memory(numbers, f"An expansion in {size} random numbers", "Use method='sampling'.")
     model = FirstOrder(problem) if order == 1 else SecondOrder(problem)
     fine = Recorded(model, run.scope(f"order {order}"))

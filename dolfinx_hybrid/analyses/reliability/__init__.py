@@ -13,6 +13,7 @@ from ..._typing import Array
 from ...interfaces import Problem
 from ...parameters.meshless import parameter_of
 from ...propagation.extremes import ExtremeFinder
+from ...propagation.truncation import check_probability
 from ...results.files import PathLike
 from ...results.interval import Interval
 from ...results.reliability import Reliability
@@ -87,6 +88,7 @@ def reliability(
             else:
                 intervals = "fixed"
                 ends = methods.second_moment(state, run)
+            methods.check_truncation(state, run, max(ends)[0])
             run.verify()
         finally:
             state.reset()  # the limits too
@@ -132,6 +134,13 @@ class _Methods:
         self.evaluations = 0
         self.safe_samples = 0
         self.unsolved: list[int] = []
+        self._failures: tuple[Array, Array] | None = None  # of the upper bound, and their `t`
+
+    def check_truncation(self, state: LimitState, run: Run, probability: float) -> None:
+        if not any(p.truncated for p in state.inputs.parameters):
+            return
+        xi, t = self._failures or (None, state.inputs.midpoint)
+        check_probability(run, state, xi, t, probability, self.evaluations)
 
     def _list(self, failure: Event, ranges: list[Interval]) -> None:
         for component, index in zip(failure.components, ranges, strict=True):
@@ -160,15 +169,17 @@ class _Methods:
         self.notes.append(
             "Estimated by FORM, which sees one design point of a component, and no curvature."
         )
+        index, normal = min((low for low, _ in found), key=lambda end: end[0])
+        self._failures = -index * normal[None], state.inputs.midpoint
         if len(found) == 1:
             return [(special.ndtr(-index), 0.0) for index, _ in found[0]]
         self.notes.append("Each component is at its own worst case. Their dependence is kept.")
         ends = []
         for side in zip(*found, strict=True):
-            index, normals = (np.array(part) for part in zip(*side, strict=True))
+            distances, normals = (np.array(part) for part in zip(*side, strict=True))
             normals = np.linalg.qr(normals.T, mode="r")  # the same correlations, in few dimensions
 
-            def margin(x: Array, index: Array = index, normals: Array = normals) -> Array:
+            def margin(x: Array, index: Array = distances, normals: Array = normals) -> Array:
                 return state.failure.margin(index + x @ normals)
 
             generator = np.random.default_rng(self._seed)
@@ -192,6 +203,7 @@ class _Methods:
                 points = np.vstack([upper.points[:400], lower.points[:400]])
                 lower = self._fixed(margins, method, 1, lower, points)
                 upper = self._fixed(margins, method, -1, upper, points)
+        self._failures = upper.points, margins.finder.nominal(Goal(0, -1))
         self.evaluations = margins.evaluations
         self.unsolved = margins.unsolved
         self.notes += [f"Estimated by {x.method}." for x in (lower, upper)]
@@ -227,7 +239,8 @@ class _Methods:
         functions = partial(margins.rough, finder), partial(margins.checked, finder)
         size, generator = margins.state.inputs.random_size, np.random.default_rng(self._seed)
         room = partial(margins.evaluator.run.require_memory, advice="Allow fewer samples.")
-        estimator = Estimator(*functions, size, self._cov, self._budget, generator, room)
+        slopes = partial(margins.slopes, finder) if margins.state.differentiable else None
+        estimator = Estimator(*functions, size, self._cov, self._budget, generator, room, slopes)
         return METHODS[method](estimator)
 
     def _fixed(

@@ -9,10 +9,13 @@ from scipy import special
 from ..._parallel import chunks
 from ..._typing import Array
 from .mixture import Mixture, explored, fitted
-from .subset import Chains, Estimate, Margin, unseen
+from .subset import LONG, Chains, Estimate, Margin, unseen
 
 _REFITS = 4
 _SPREADS = (1, 2, 3)  # in standard deviations
+_HELD = 2**25  # numbers in one set of long samples
+_PLANES = 16
+_ALIGNED = 0.5  # the mean cosine between gradients that stand for one mode of failure
 _SETTLING_STEPS = 40  # that take a failure from far out to where failures are likely
 
 
@@ -26,6 +29,7 @@ class Estimator:
         cov: The coefficient of variation to reach.
         budget: The number of samples after which a method stops short of that.
         room: Refuses work of so many doubles, given with what it is, if they do not fit.
+        slopes: The margin's gradients, if they are cheap.
     """
 
     rough: Margin
@@ -35,6 +39,7 @@ class Estimator:
     budget: int
     generator: np.random.Generator
     room: Callable[[float, str], None] = lambda numbers, what: None
+    slopes: Margin | None = None
 
     def sampling(self) -> Estimate:
         """Plain sampling."""
@@ -44,7 +49,8 @@ class Estimator:
             for part in chunks(wanted - used, self.size, 2**23):
                 x = self.generator.standard_normal((part.stop - part.start, self.size))
                 own = x[self.checked(x) < 0]
-                failed, count = [*failed, own[:2000]], count + len(own)
+                kept = own[: min(2000, max(_HELD // self.size - count, 0))]
+                failed, count = [*failed, kept], count + len(own)
             used, p = wanted, count / wanted
             needed = (1 - p) / (p * self.cov**2) if count > 20 else 5 * used
             wanted = used if needed <= used else min(self.budget, int(1.1 * needed))
@@ -62,6 +68,8 @@ class Estimator:
             return self._off_the_path(found)
         most = self.budget // (1 - int(np.log(found.probability) / np.log(8)))
         self.checked(found.points[:256])  # which makes a reduced model accurate near the limit
+        if self.size > LONG:
+            return self._repeated(chains, found, most // count)
         while found.seen and found.cov > self.cov and count < most:
             count = min(most, int(1.15 * count * (found.cov / self.cov) ** 2))
             self.room(
@@ -71,9 +79,27 @@ class Estimator:
             self.checked(found.points[:256])
         return found
 
+    def _repeated(self, chains: Chains, found: Estimate, most: int) -> Estimate:
+        """The mean of independent small runs, where a large one would not fit in memory."""
+        probabilities, errors = [found.probability], [found.error]
+        while found.cov > self.cov and len(errors) < most:
+            more = chains.run(self._explorers, self.size)
+            self.checked(more.points[:256])
+            probabilities.append(more.probability * more.seen)
+            errors.append(more.error)
+            mean, error = np.mean(probabilities), np.linalg.norm(errors) / len(errors)
+            found = replace(found, probability=float(mean), error=float(error))
+        return found
+
     @property
     def _explorers(self) -> int:
+        if self.size > LONG:
+            return 8 * int(np.clip(_HELD // self.size // 8, 40, 160))
         return 8 * (80 if self.size <= 3 else 160 + self.size // 2)
+
+    @property
+    def _most_rows(self) -> int:
+        return max(_HELD // self.size, 100)
 
     def auto(self) -> Estimate:
         """Importance sampling, or whichever other method is seen to serve better."""
@@ -87,6 +113,8 @@ class Estimator:
             return self._off_the_path(pilot)
         if pilot.probability > 0.15:
             return self.sampling()
+        if self.size > LONG:
+            return self._along_slopes(pilot, fall_back)
         x, g = pilot.points[:: -(-len(pilot.points) // 150)], -1.0
         points = [pilot.points]
         for _ in range(4):  # the last level's samples are few and alike, so let them spread
@@ -101,13 +129,44 @@ class Estimator:
         mixture = explored(x, seen[solved], margins[solved], self.generator)
         if surrounds:
             mixture = mixture.joined(Mixture.around(x), 0.7)
+        return self._unless_doubtful(self._with_hidden(mixture, pilot), pilot, fall_back)
+
+    def _along_slopes(self, pilot: Estimate, fall_back: bool) -> Estimate:
+        """Sample about the points nearest the origin on the tangent planes of some failures."""
+        if self.slopes is None and not fall_back:
+            raise ValueError(
+                f"Importance sampling in {self.size} random numbers needs a problem with "
+                "gradients. Use method='auto'."
+            )
+        if self.slopes is None:
+            return self._plainly(pilot)
+        x = pilot.points[:: -(-len(pilot.points) // _PLANES)]
+        slopes = self.slopes(x)
+        normals = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+        # Their mean is free of the roughness that each has from its own sample.
+        mean = normals.mean(axis=0)
+        if mean @ mean > _ALIGNED:
+            normals = mean[None] / np.linalg.norm(mean)
+        elif fall_back:
+            return self._plainly(pilot)
+        centres = normals * np.mean(np.sum(x * normals, axis=1))
+        mixture = Mixture.about(centres, np.ones(len(centres)))
+        return self._unless_doubtful(mixture, pilot, fall_back)
+
+    def _plainly(self, pilot: Estimate) -> Estimate:
+        """By subset simulation, unless plain samples cost less."""
+        levels = 1 - np.log(pilot.probability) / np.log(8)
+        cheaper = 1 / pilot.probability < self._explorers * levels * pilot.cov**2
+        return self.sampling() if cheaper else self.subset(pilot)
+
+    def _unless_doubtful(self, mixture: Mixture, pilot: Estimate, fall_back: bool) -> Estimate:
         limit = self.budget
         if fall_back:
             levels = 1 - np.log(pilot.probability) / np.log(8)
             limit = min(
                 limit, int(self._explorers * levels * (max(pilot.cov, 0.3) / self.cov) ** 2)
             )
-        found = self._weighted(self._with_hidden(mixture, pilot), limit, fall_back)
+        found = self._weighted(mixture, limit, fall_back)
         # Weights that miss a region look fine by themselves, and only the pilot can tell.
         missed = np.log(pilot.probability / found.probability) > 1 + 4 * pilot.cov
         doubtful = found.cov > self.cov or not found.seen or missed
@@ -131,16 +190,15 @@ class Estimator:
         """
         self.checked(pilot.points)
         count = min(self.budget, 8 * self._explorers)
-        for spread in _SPREADS:
-            x = spread * self.generator.standard_normal(
-                (count if spread == 1 else count // 4, self.size)
-            )
+        for spread in _SPREADS if self.size <= LONG else (1,):
             try:
-                x = x[self.rough(x) < 0]
+                x = self._failures_among(count if spread == 1 else count // 4, spread)
             except (ValueError, RuntimeError):
                 if spread == 1:
                     raise
                 break  # no sample is lost: these lie where the model need not be valid
+            if len(x) and self.size > LONG:  # no density can be fitted to them
+                return self.sampling()
             if len(x):
                 x = np.resize(x, (150, self.size))
                 chains = Chains(self.rough, self.generator)
@@ -149,6 +207,13 @@ class Estimator:
                 mixture = fitted(x, np.ones(len(x)), 60, self.generator)
                 return self._weighted(mixture, self.budget, False)
         return replace(pilot, safe_samples=pilot.safe_samples + count)
+
+    def _failures_among(self, count: int, spread: float) -> Array:
+        found = []
+        for part in chunks(count, 1, self._most_rows):
+            x = spread * self.generator.standard_normal((part.stop - part.start, self.size))
+            found.append(x[self.rough(x) < 0][:150])
+        return np.vstack(found)
 
     def _with_hidden(self, mixture: Mixture, pilot: Estimate) -> Mixture:
         """Probe a sphere just past the limit for failures that a steep margin hid so far."""
@@ -170,7 +235,8 @@ class Estimator:
     def _weighted(self, mixture: Mixture, limit: int, may_give_up: bool) -> Estimate:
         """Sample a mixture until the error is small. While its weights are poor, fit it anew."""
         pool: list[tuple[Array, Array]] = []
-        terms, count, used, refits = np.zeros(0), min(1000, limit), 0, 0
+        terms, count, used = np.zeros(0), min(1000, limit, self._most_rows), 0
+        refits = _REFITS if self.size > LONG else 0
         while True:
             x = mixture.draw(count, self.generator)
             weights = np.exp(mixture.log_weights(x)) * (self.checked(x) < 0)

@@ -75,6 +75,15 @@ class Margins:
         except NotReducible:
             return self._counted(self.evaluator.check(xi, finder).values)
 
+    def slopes(self, finder: ExtremeFinder, xi: Array) -> Array:
+        """The gradients of a few samples' margins by `xi`, at the nominal worst case."""
+        model, t = FullOrderModel(self.state, xi), finder.nominal(finder.goals[0])
+
+        def work(rows: Array) -> Array:
+            return np.vstack([model.random_gradients(row, t, [0])[1] for row in rows])
+
+        return self.evaluator.run.map(f"slopes {finder.goals[0].sense}", work, xi, xi.shape[1])
+
     def _counted(self, values: Array) -> Array:
         margins = values[0, :, 0]
         self.unsolved += (self.evaluations + np.flatnonzero(np.isinf(margins))).tolist()

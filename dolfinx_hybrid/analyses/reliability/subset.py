@@ -9,6 +9,7 @@ from ..._typing import Array
 
 Margin = Callable[[Array], Array]
 
+LONG = 1000  # from so many numbers on, as of a whole field, failures alone show no direction
 _SHARE = 0.125  # of a level's samples, which seed the next
 _LEAST = 1e-40
 
@@ -56,7 +57,12 @@ class Chains:
             x.shape
         )
         values = self._margin(trial)
-        self.visited = [*self.visited[:1], *self.visited[1:][-30:], (trial[:2000], values[:2000])]
+        if len(trial[0]) <= LONG:
+            self.visited = [
+                *self.visited[:1],
+                *self.visited[1:][-30:],
+                (trial[:2000], values[:2000]),
+            ]
         taken = values <= level
         self._step = min(1.0, self._step * np.exp(taken.mean() - 0.4))
         return np.where(taken[:, None], trial, x), np.where(taken, values, g)

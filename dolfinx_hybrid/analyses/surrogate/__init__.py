@@ -18,6 +18,7 @@ from ...propagation.evaluator import Evaluator
 from ...propagation.extremes import extreme_finder
 from ...propagation.full_order import FullOrderModel
 from ...propagation.sampling_rules import standard_normal
+from ...propagation.truncation import check_outputs
 from ...results.files import PathLike
 from ...runtime.ensemble import Ensemble
 from ...runtime.jobs import Solved
@@ -85,6 +86,7 @@ def surrogate(
             errors = {
                 name: _cross_validated(cheap, k, fresh) for k, name in enumerate(problem.names)
             }
+        check_outputs(run, cheap.y.std(axis=0), samples)
         cheap.error = problem.inputs.comm.bcast(errors)
         for name, error in cheap.error.items():
             if error > _POOR:

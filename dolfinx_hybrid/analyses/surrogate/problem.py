@@ -30,14 +30,16 @@ class _Linked(Inputs):
     """
 
     def __init__(self, real: Inputs, worst_cases: tuple[Array, Array]):
-        self.plain = [Plain(_source(p), p.name) for p in real.parameters]
+        sizes = real.new_random_sizes()
+        self._stood_for = [p for p in real.parameters if sizes[p] or p in real.with_intervals]
+        self.plain = [Plain(_source(p, sizes[p]), p.name) for p in self._stood_for]
         super().__init__(self.plain, real.comm)
         self.real, self._worst_cases = real, worst_cases
 
     def spread(self, t: Array) -> Array:
         """The real parameters' `t`."""
         found, (low, high) = np.empty(self.real.interval_size), self._worst_cases
-        for own, p in zip(self.parameters, self.real.parameters, strict=True):
+        for own, p in zip(self.parameters, self._stood_for, strict=True):
             k, s = self.real.columns(p), t[self.columns(own)]
             found[k] = low[k] + s * (high[k] - low[k]) if p.cellwise else s
         return found
@@ -57,11 +59,11 @@ class _Linked(Inputs):
         self.real.reset()
 
 
-def _source(p: Any) -> Numbers:
+def _source(p: Any, random_size: int) -> Numbers:
     if isinstance(p, Drawing):
         return p.source
     shares = [Intervals(0, 1, p.title)] * (1 if p.cellwise else p.interval_size)
-    return Stack([*[Distributed(stats.norm(), p.title)] * p.random_size, *shares])
+    return Stack([*[Distributed(stats.norm(), p.title)] * random_size, *shares])
 
 
 class SurrogateProblem(DerivedProblem):
