@@ -20,13 +20,17 @@ from .correlations import Kernel
 
 FIRST = 2048  # points that are drawn jointly
 _LEVELS = 20  # so that three axes fit in one integer
-# By the number of axes: the halvings of a block into boxes, and the most neighbours that it gets.
+# By the number of axes: a block's halvings into boxes, its most points, and its most neighbours.
 _HALVINGS = {1: 6, 2: 5, 3: 6}
+_MOST_DRAWN = {1: 128, 2: 64, 3: 160}
 _NEIGHBOURS = {1: 32, 2: 96, 3: 288}
 _LEAST_NEIGHBOURS = 48
 _WEIGHTS = 5e7  # for their memory's sake, a large mesh gets fewer neighbours
 _SWEEP = 32  # blocks along an axis, of which each waits for the one before
-_JITTER = 1e-9  # white noise, which keeps a smooth field's matrices positive
+# A very smooth field is extrapolated by large weights, which would amplify the small errors of the
+# earlier points. So a block takes as much white noise as keeps their squares below a limit.
+_JITTERS = (1e-9, 1e-6, 1e-4, 1e-3)
+_MOST_GAIN = 30
 
 
 @dataclass(frozen=True)
@@ -73,30 +77,43 @@ def planned(points: Array, wanted: Array, first: int = FIRST) -> Plan:
 
 
 def _levels(points: Array) -> Iterator[tuple[Array, Array]]:
-    """Halve the unit box again and again, and give each empty box its most central point.
+    """Halve the unit box again and again. Yield each level's points, and their blocks, ascending.
 
-    Yields each level's points, and the ascending numbers of their blocks.
+    Each empty box gets its most central point. A block with few points left takes them all.
     """
-    axes = np.arange(points.shape[1])
+    dimension = points.shape[1]
     taken = np.zeros(len(points), dtype=bool)
     for level in range(1, _LEVELS + 1):
         inside, corners = np.modf(points * (0.999 * 2**level))
-        corners = corners.astype(np.int64)
-        new = np.flatnonzero(~taken)
-        if level < _LEVELS:
-            boxes = corners @ 2 ** (_LEVELS * axes)
-            new = new[~np.isin(boxes[new], boxes[taken])]
-            new = new[np.argsort(np.sum((inside[new] - 0.5) ** 2, axis=1), kind="stable")]
-            new = new[np.unique(boxes[new], return_index=True)[1]]
-        taken[new] = True
-        # Drawn in a sweep, the blocks pass on a correlation that reaches far along one axis.
-        tile, place = np.divmod(corners[new] >> (_HALVINGS[len(axes)] + axes) // len(axes), _SWEEP)
-        turn = (place @ _SWEEP**axes << 45) + tile @ 2 ** (15 * axes)
-        order = np.argsort(turn, kind="stable")
+        left = np.flatnonzero(~taken)
+        blocks = np.unique(_turns(corners[left].astype(np.int64)), return_inverse=True)[1]
+        few = np.bincount(blocks) <= _MOST_DRAWN[dimension]
+        taken[_central(inside, corners, left, taken)] = True
+        taken[left] |= few[blocks] | (level == _LEVELS)
+        new = np.flatnonzero(taken[left])
+        new = new[np.argsort(blocks[new], kind="stable")]
         if len(new):
-            yield new[order].astype(np.int32), np.unique(turn[order], return_inverse=True)[1]
+            yield left[new].astype(np.int32), np.unique(blocks[new], return_inverse=True)[1]
         if taken.all():
             return
+
+
+def _central(inside: Array, corners: Array, left: Array, taken: Array) -> Array:
+    """Of the points `left`, that nearest the middle of each box in which none is `taken`."""
+    boxes = corners.astype(np.int64) @ 2 ** (_LEVELS * np.arange(corners.shape[1]))
+    boxes = np.unique(boxes, return_inverse=True)[1]
+    distances = np.where(taken, -1, np.sum((inside - 0.5) ** 2, axis=1))
+    least = np.full(boxes.max() + 1, np.inf)
+    np.minimum.at(least, boxes, distances)
+    left = left[distances[left] == least[boxes[left]]]
+    return left[np.unique(boxes[left], return_index=True)[1]]
+
+
+def _turns(boxes: Array) -> Array:
+    """That of each box's block. A sweep passes on a correlation that reaches far along an axis."""
+    axes = np.arange(boxes.shape[1])
+    tile, place = np.divmod(boxes >> (_HALVINGS[len(axes)] + axes) // len(axes), _SWEEP)
+    return (place @ _SWEEP**axes << 45) + tile @ 2 ** (15 * axes)
 
 
 def _staged(
@@ -174,15 +191,21 @@ def _stage(blocks: list[Block], weights_of: Callable[[Array, int], Array]) -> _S
 
 def _weights(correlation: Array, count: int, title: str) -> Array:
     """What gives the last `count` points from the others' values, and their own numbers."""
-    correlation = np.array(correlation, dtype=float)
-    correlation.flat[:: len(correlation) + 1] += _JITTER
-    root, failed = lapack.dpotrf(correlation.T, lower=True, overwrite_a=True)
-    if failed or not np.isfinite(root[-1, -1]):
-        raise ValueError(
-            f"{title}: the correlation is not positive semidefinite, or not finite, on some cells. "
-            "No random field has such a correlation; use a valid one, such as Exponential."
-        )
-    if given := len(root) - count:
-        kriging = lapack.dtrtrs(root[:given, :given], root[given:, :given].T, lower=True, trans=1)
-        root[given:, :given] = kriging[0].T
-    return root[given:]
+    given = len(correlation) - count
+    for jitter in _JITTERS:
+        matrix = np.array(correlation, dtype=float, order="C")
+        matrix.ravel()[:: len(matrix) + 1] += jitter
+        root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        if failed or not np.isfinite(root[-1, -1]):
+            raise ValueError(
+                f"{title}: the correlation is not positive semidefinite, or not finite, on some "
+                "cells. No random field has such a correlation; use a valid one, such as Matern."
+            )
+        if not given:
+            return root
+        kriging = lapack.dtrtrs(root[:given, :given], root[given:, :given].T, lower=True, trans=1)[
+            0
+        ]
+        if np.einsum("ij,ij->j", kriging, kriging).max() <= _MOST_GAIN:
+            break
+    return np.hstack([kriging.T, root[given:, given:]])
