@@ -13,9 +13,11 @@ from .._typing import Array
 from ..interfaces import ONE, Decomposition, Model, Problem
 from ..runtime.jobs import Solved
 from ..runtime.run import LADDER_FORMAT, Record, Run
-from ..search import grid
+from ..search import grid, other_hills
+from ..search.lines import MIDDLE
 from ..search.local import Goal, LocalOptima, ascend, goals, polish
 from ..search.multistart import Search
+from ..search.other_hills import OtherHills, Remembering
 from .full_order import FullOrderModel
 from .screening import SURVEY, Screen
 from .unsolved import require_samples_fault
@@ -169,16 +171,21 @@ class ExtremeFinder:
 
     def _extremes(self, model: Model, rows: Array) -> Extremes:
         watched = _Watched(model, rows)
-        table = self._table(watched, rows)
+        model = self._prepared(watched, rows)
+        table = self._table(model, rows)
         found = np.full((2, len(rows), self.outputs), np.nan)
         unconverged = np.zeros(len(rows))
         for goal in self.goals:
-            values, converged = self._extreme(watched, rows, goal, table)
+            values, converged = self._extreme(model, rows, goal, table)
             found[int(goal.sense > 0), :, goal.output] = values
             unconverged += np.logical_not(converged)
         # An end that was not asked for repeats the other, and ends may cross by round-off.
         ends = np.array([np.fmin(*found), np.fmax(*found)])
         return Extremes(ends, watched.error_indicator, unconverged)
+
+    def _prepared(self, model: Model, rows: Array) -> Model:
+        """The model on which these samples are to be evaluated."""
+        return model
 
     def _table(self, model: Model, rows: Array) -> Array:
         """The outputs at every candidate, or NaN at a proven one that no goal needs."""
@@ -228,6 +235,7 @@ class Searching(ExtremeFinder):
         inputs = self._inputs
         self._tolerance = tolerance
         self._accuracy = 0.0, tolerance / 20
+        self._scans = run.format >= _GRID_FORMAT and other_hills.suits(inputs)
         self._branches = [problem.traits(name).branches for name in problem.names]
         if inputs.interval_count > _COSTLY:
             peaks_too = run.format >= LADDER_FORMAT
@@ -280,12 +288,27 @@ class Searching(ExtremeFinder):
                 kept.append(t)
         return kept
 
+    def _prepared(self, model: Model, rows: Array) -> Model:
+        """Take all the gradients that a monotone sample needs at a point, while it is solved."""
+        if not self._scans:
+            return model
+        model = Remembering(model, rows)
+        outputs = sorted({goal.output for goal in self.goals})
+        if self._problem.differentiable:
+            wanted = [goal for goal in self._starts if goal.output in outputs]
+            for goal in sorted(wanted, key=lambda goal: self._starts[goal][0]):
+                if np.isin(t := self.nominal(goal), (0, 1)).all():
+                    model.evaluate(rows, t[None], goal.output, goal.sense)
+        for output in outputs:
+            model.evaluate(rows, np.full((1, self._inputs.interval_size), MIDDLE), output)
+        return model
+
     def _extreme(
         self, model: Model, rows: Array, goal: Goal, table: Array
     ) -> tuple[Array, Array | bool]:
         if model.reduced and goal in self.unsearched:
             return goal.sense * np.max(goal.sense * table[..., goal.output], axis=0), True
-        best = self._best(model, rows, goal, table)
+        best = self._highest(model, rows, goal, table)
         return goal.sense * best.objective, best.settled
 
     def worst(self, model: Model, rows: Array, goal: Goal) -> Array:
@@ -293,7 +316,7 @@ class Searching(ExtremeFinder):
         if model.reduced and goal in self.unsearched:
             places = np.argmax(goal.sense * table[..., goal.output], axis=0)
             return np.array(self.candidates)[places]
-        return self._best(model, rows, goal, table).t
+        return self._highest(model, rows, goal, table).t
 
     def confirmed(self, full: Model, row: Array, t: Array, goal: Goal) -> Array:
         points = [t]
@@ -332,6 +355,17 @@ class Searching(ExtremeFinder):
             share = max(share, np.max(gains / (widths + 1e-300)))
         return share
 
+    def _highest(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
+        """With a few intervals, go on to any hill that a sample has and the nominal model lacks."""
+
+        def ascent(own: Array, start: Array, reach: Array) -> LocalOptima:
+            return ascend(model, self._inputs, own, start, goal, self._accuracy, reach)
+
+        best = self._best(model, rows, goal, table)
+        if self._scans:
+            OtherHills(model, rows, goal, best, ascent, self._tolerance).search()
+        return best
+
     def _best(self, model: Model, rows: Array, goal: Goal, table: Array) -> LocalOptima:
         """Ascend from each sample's best candidate, and from the goal's other nominal hills."""
         first = np.argmax(goal.sense * table[..., goal.output], axis=0)
@@ -342,9 +376,7 @@ class Searching(ExtremeFinder):
         for place in places:
             if len(others := np.flatnonzero(first != place)):
                 found = self._ascend(model, rows[others], self.candidates[place], goal)
-                wins = found.objective > best.objective[others]
-                for key in ("t", "objective", "settled"):
-                    getattr(best, key)[others[wins]] = getattr(found, key)[wins]
+                best.take_better(others, found)
         return best
 
     def _ascend(self, model: Model, rows: Array, start: Array, goal: Goal) -> LocalOptima:

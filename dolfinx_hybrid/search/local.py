@@ -11,6 +11,9 @@ from .quasi_newton import minimise
 
 ITERATIONS = 60
 POLISHING_SOLVES = 120
+_PATIENCE = 10  # solves with no gain, after which even a line search is broken off
+_SHORT_PATIENCE = 3  # the same, if the whole box promises no more than
+_NEARLY = 100  # times the slack
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,12 @@ class LocalOptima:
     settled: Array
     stationary: Array
     level: Array | bool = False
+
+    def take_better(self, samples: Array, found: "LocalOptima") -> None:
+        """Move these distinct samples to what was `found` for them, where that is higher."""
+        wins = found.objective > self.objective[samples]
+        for key in ("t", "objective", "settled"):
+            getattr(self, key)[samples[wins]] = getattr(found, key)[wins]
 
 
 def ascend(
@@ -160,9 +169,12 @@ def polish(
         return optimum
     objectives, best = [optimum.objective[0]], optimum.t
     scale = None
+    patience = _PATIENCE
 
     def function(x: Array) -> tuple[float, Array]:
-        nonlocal best, scale
+        nonlocal best, scale, patience
+        if stalled(patience):  # a low, level point ends a line search, and takes no solve
+            return -1 - (scale or 0) * (objectives[-1] - objectives[0]), np.zeros_like(x)
         parts = np.zeros((1, inputs.interval_size))
         parts[0, inputs.counted] = x
         t = inputs.accumulate(parts)
@@ -170,18 +182,23 @@ def polish(
         objective = goal.sense * values[0, goal.output]
         best = t if objective > objectives[-1] else best
         objectives.append(max(objective, objectives[-1]))
+        if scale is None and optimum.settled[0]:
+            uphill = goal.sense * gradient
+            if inputs.sum(uphill * ((uphill > 0) - t))[0] <= _NEARLY * optimum.slack[0]:
+                patience = _SHORT_PATIENCE
         # The first step is the gradient itself, so give it a sensible length.
         scale = scale or 0.1 * inputs.interval_count / (inputs.sum(np.abs(gradient))[0] or 1.0)
         return -scale * (objective - objectives[0]), -goal.sense * scale * gradient[
             0, inputs.counted
         ]
 
-    def stalled() -> bool:
-        return len(objectives) > 6 and objectives[-1] - objectives[-6] <= optimum.slack[0]
+    def stalled(solves: int) -> bool:
+        recent = objectives[1:][-1 - solves :]
+        return len(recent) > solves and recent[-1] - recent[0] <= optimum.slack[0]
 
     def done() -> bool:
-        return stalled() or len(objectives) > POLISHING_SOLVES
+        return stalled(min(patience, 5)) or len(objectives) > POLISHING_SOLVES
 
     minimise(inputs.comm, function, optimum.t[0, inputs.counted], done)
-    settled = np.array([stalled() or len(objectives) <= POLISHING_SOLVES])
+    settled = np.array([stalled(min(patience, 5)) or len(objectives) <= POLISHING_SOLVES])
     return LocalOptima(best, np.array(objectives[-1:]), optimum.slack, settled, settled)

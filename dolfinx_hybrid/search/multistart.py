@@ -1,6 +1,7 @@
 """The search for every output's extremes over the intervals, with random inputs held still."""
 
 import itertools
+from collections import deque
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +15,7 @@ from .nonsmooth import active_branches, flatten
 _SURVEY = 8  # points spread over the box, whatever its dimension
 _SCAN = 17  # points along an interval in which the output turns
 _MOST_SCANS = 4
+_KEPT = 16  # gradients, since ascents from several starts soon meet on one path
 _FEW = 200  # up to so many intervals, a model is worth ascending from several starts
 
 
@@ -34,6 +36,7 @@ class Search(Records):
         self._inputs = model.problem.inputs
         self._multimodal = any(model.traits(name).multimodal for name in model.names)
         self.scanned: list[Array] = []
+        self._kept: deque[tuple[tuple[int, int], Array, Array, Array]] = deque(maxlen=_KEPT)
         inputs, count = self._inputs, len(model.names)
         self._few = few = inputs.interval_count <= _FEW
         self._accuracy = (accuracy or (1e-10 if few else 1e-5), 1e-14)
@@ -52,12 +55,18 @@ class Search(Records):
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array]:
+        """Only without `output` is the problem sure to be left solved at `t`."""
+        if output is None:
+            return super().evaluate(rows, t)
+        for key, point, values, gradient in self._kept:
+            if key == (output, sense) and everywhere(self._inputs.comm, point == t):
+                return values.copy(), gradient.copy()
         values, gradient = super().evaluate(rows, t, output, sense)
-        if output is not None:  # the steepest rise and fall seen in each scalar interval
-            scalars = gradient[0, self._inputs.scalar]
-            self._steepest[output] = np.maximum(self._steepest[output], [scalars, -scalars])
-            width = self._inputs.sum(np.abs(gradient))[0]
-            self._widths[output] = max(self._widths[output], width)
+        self._kept.appendleft(((output, sense), t.copy(), values.copy(), gradient.copy()))
+        scalars = gradient[0, self._inputs.scalar]  # keep the steepest rise and fall in each
+        self._steepest[output] = np.maximum(self._steepest[output], [scalars, -scalars])
+        width = self._inputs.sum(np.abs(gradient))[0]
+        self._widths[output] = max(self._widths[output], width)
         return values, gradient
 
     def _surveyed(self, watched: int) -> list[tuple[Array, Array]]:
