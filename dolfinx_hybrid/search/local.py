@@ -115,14 +115,14 @@ def ascend(
         # Round-off, which differs between partitions, must not move an interval.
         signs = np.sign(gradient[active]) * (np.abs(gradient[active]) > 1e-12 * width[active, None])
         trial = np.clip(t[active] + signs * step[active], 0, 1)
-        promised = inputs.sum(gradient[active] * (trial - t[active]))
-        going = promised > slack[active]
-        active, trial, promised = active[going], trial[going], promised[going]
+        expected = inputs.sum(gradient[active] * (trial - t[active]))
+        going = expected > slack[active]
+        active, trial, expected = active[going], trial[going], expected[going]
         if not len(active) or iteration == ITERATIONS:
             break
         new_objective, new_gradient = evaluate(active, trial)
         better = new_objective > objective[active]
-        jumping[active] &= new_objective - objective[active] > 0.1 * promised
+        jumping[active] &= new_objective - objective[active] > 0.1 * expected
         steps = _steps(
             step[active],
             trial,
@@ -140,9 +140,14 @@ def ascend(
             new_objective[better],
             new_gradient[better],
         )
-    stationary = inputs.sum(gradient * ((gradient > 0) - t)) <= slack
+    stationary = promised(inputs, gradient, t) <= slack
     settled = ~np.isin(np.arange(len(rows)), active)
     return LocalOptima(t, objective, slack, settled, stationary, gradient == 0)
+
+
+def promised(inputs: Inputs, gradient: Array, t: Array) -> Array:
+    """For each row, the most that the whole box adds to an objective, to first order."""
+    return inputs.sum(gradient * ((gradient > 0) - t))
 
 
 def _steps(
@@ -183,9 +188,8 @@ def polish(
         best = t if objective > objectives[-1] else best
         objectives.append(max(objective, objectives[-1]))
         if scale is None and optimum.settled[0]:
-            uphill = goal.sense * gradient
-            if inputs.sum(uphill * ((uphill > 0) - t))[0] <= _NEARLY * optimum.slack[0]:
-                patience = _SHORT_PATIENCE
+            nearly = promised(inputs, goal.sense * gradient, t)[0] <= _NEARLY * optimum.slack[0]
+            patience = _SHORT_PATIENCE if nearly else _PATIENCE
         # The first step is the gradient itself, so give it a sensible length.
         scale = scale or 0.1 * inputs.interval_count / (inputs.sum(np.abs(gradient))[0] or 1.0)
         return -scale * (objective - objectives[0]), -goal.sense * scale * gradient[

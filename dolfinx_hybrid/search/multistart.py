@@ -8,8 +8,8 @@ from scipy import optimize
 
 from .._parallel import everywhere
 from .._typing import Array
-from ..interfaces import ONE, Objective
-from .local import Goal, LocalOptima, Records, ascend, polish
+from ..interfaces import ONE, Branches, Objective
+from .local import Goal, LocalOptima, Records, ascend, polish, promised
 from .nonsmooth import active_branches, flatten
 
 _SURVEY = 8  # points spread over the box, whatever its dimension
@@ -135,12 +135,7 @@ class Search(Records):
         found += self._off_plateaus(max(found, key=lambda optimum: optimum.objective[0]), goal)
         branches = self.traits(self.names[goal.output]).branches
         if branches and goal.along(branches) > 0:
-            for t in (self._middle, self.records[goal][1][None]):
-                peaks = [
-                    self._ascend(corner, goal) for corner in active_branches(self, branches, t)
-                ]
-                self.scanned += [optimum.t[0] for optimum in peaks]
-                found += peaks
+            found += self._other_crests(branches, goal)
         top = max(optimum.objective[0] for optimum in found)
         tied = top - 1e-12 * abs(top)  # of equal ones, the first stays first on any partition
         found.sort(key=lambda optimum: -min(optimum.objective[0], tied))
@@ -159,6 +154,25 @@ class Search(Records):
 
     def _ascend(self, start: Array, goal: Goal, reach: Array | float = 1.0) -> LocalOptima:
         return ascend(self, self._inputs, ONE, start, goal, self._accuracy, reach)
+
+    def _other_crests(self, branches: Branches, goal: Goal) -> list[LocalOptima]:
+        """Ascend from the worst cases of the leading branches, in the middle and at the best."""
+        found = []
+        middle = goal.sense * self.evaluate(ONE, self._middle)[0][0, goal.output]
+        for t in (self._middle, self.records[goal][1][None]):
+            for corner in active_branches(self, branches, t):
+                if self._few or not self._hopeless(corner, goal, middle):
+                    found.append(self._ascend(corner, goal))
+                    corner = found[-1].t
+                self.scanned.append(corner[0])
+        return found
+
+    def _hopeless(self, t: Array, goal: Goal, middle: float) -> bool:
+        """Whether a point is below the middle, and its gradient promises less than the record."""
+        values, gradient = self.evaluate(ONE, t, goal.output, goal.sense)
+        objective = goal.sense * values[0, goal.output]
+        promise = promised(self._inputs, goal.sense * gradient, t)[0]
+        return objective < middle and objective + promise < self.records[goal][0]
 
     def _off_plateaus(self, best: LocalOptima, goal: Goal) -> list[LocalOptima]:
         """Try the ends of the intervals that have no effect so far, as below a threshold."""
