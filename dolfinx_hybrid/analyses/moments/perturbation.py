@@ -14,6 +14,7 @@ from .objectives import Statistics
 
 _STEP = 1e-3
 _LONG_STEP = 2e-2  # for second differences
+_ROUND_OFF = 2e-15  # the share of an output by which two solves may differ for no reason
 
 
 class FirstOrder(Statistics):
@@ -30,8 +31,16 @@ class FirstOrder(Statistics):
         return FullOrderModel(self.problem, np.array(points), self._inputs)
 
     def _moments(self, t: Array, kept: dict) -> tuple[Array, Array]:
-        kept["value"], kept["g"] = self._centre.random_gradients(0, t, self._outputs)
-        return kept["value"], kept["g"] @ kept["g"].T
+        kept["value"], g = self._centre.random_gradients(0, t, self._outputs)
+        kept["g"] = g = self._cleared(g, kept["value"] / _STEP)
+        return kept["value"], g @ g.T
+
+    def _cleared(self, differences: Array, sizes: Array) -> Array:
+        """Zeros for each output's differences if they are round-off, which a search would chase."""
+        if self.problem.differentiable:
+            return differences
+        real = np.abs(differences.T) > _ROUND_OFF * np.abs(sizes)
+        return (differences.T * real.reshape(-1, self.count).any(axis=0)).T
 
     def _slopes(self, model: FullOrderModel, t: Array, outputs: range | list[int]) -> Array:
         return np.vstack([model.evaluate(ONE, t[None], k)[1] for k in outputs])
@@ -83,7 +92,7 @@ class SecondOrder(FirstOrder):
         for k, pair in enumerate(self._axes()):
             ahead, behind = (model.random_gradients(0, t, self._outputs)[1] for model in pair)
             H[:, k] = (ahead - behind) / (2 * _LONG_STEP)
-        kept["H"] = H = (H + H.mT) / 2
+        kept["H"] = H = self._cleared((H + H.mT) / 2, kept["value"] / (_STEP * _LONG_STEP))
         covariance = covariance + np.einsum("iab,jab->ij", H, H) / 2
         excess = np.array([self._inputs.excess(t, g[k], H[k]) for k in self._outputs])
         for i, j in self.pairs:

@@ -29,6 +29,8 @@ from .margins import Margins, SmoothProbability
 from .mixture import fitted
 from .subset import Estimate, unseen
 
+_FAILURES = 100  # of the upper bound, which one point must avert before it is tried on all samples
+
 
 def reliability(
     problem: Problem,
@@ -187,10 +189,11 @@ class _Methods:
         upper = self._estimate(margins, margins.side(-1), method)
         lower = upper
         if (inputs.interval_count or margins.unsolved) and upper.seen:
-            lower = self._estimate(margins, margins.side(1), method)
+            safe = self._safe_at_one_point(margins, method, upper)
+            lower = safe or self._estimate(margins, margins.side(1), method)
             if inputs.interval_count and not per_sample:
                 points = np.vstack([upper.points[:400], lower.points[:400]])
-                lower = self._fixed(margins, method, 1, lower, points)
+                lower = safe or self._fixed(margins, method, 1, lower, points)
                 upper = self._fixed(margins, method, -1, upper, points)
         self.evaluations = margins.evaluations
         self.unsolved = margins.unsolved
@@ -229,6 +232,12 @@ class _Methods:
         room = partial(margins.evaluator.run.require_memory, advice="Allow fewer samples.")
         estimator = Estimator(*functions, size, self._cov, self._budget, generator, room)
         return METHODS[method](estimator)
+
+    def _safe_at_one_point(self, margins: Margins, method: str, upper: Estimate) -> Estimate | None:
+        """If no failure is seen at one point, the lower bound needs no search in each sample."""
+        t = margins.refuge(upper.points[:_FAILURES])
+        found = None if t is None else self._estimate(margins, margins.pinned(t, 1), method)
+        return None if found is None or found.seen else found
 
     def _fixed(
         self, margins: Margins, method: str, sense: int, found: Estimate, points: Array

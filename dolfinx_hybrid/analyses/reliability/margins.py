@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._parallel import everywhere
 from ..._typing import Array
-from ...interfaces import Model, NotReducible, Objective
+from ...interfaces import ONE, Model, NotReducible, Objective
 from ...propagation.evaluator import Evaluator
 from ...propagation.extremes import ExtremeFinder, Pinned
 from ...propagation.full_order import FullOrderModel
@@ -89,6 +89,15 @@ class Margins:
                 "tails of the random inputs. Check that those keep their signs."
             )
         return self._counted(self.evaluator.check(xi, finder).values)
+
+    def refuge(self, failures: Array) -> Array | None:
+        """A `t` at which all these samples are safe, if searches are costly and one is at hand."""
+        evaluator, run = self.evaluator, self.evaluator.run
+        if self.finder.exact or evaluator.method != "full" or run.unsolved.widens:
+            return None
+        safest = partial(self.finder.worst, evaluator.model(failures), ONE, Goal(0, 1))
+        (t,) = run.points(f"refuge {zlib.crc32(failures.tobytes())}", self.state.inputs, safest)
+        return t if np.all(self.rough(self.pinned(t, 1), failures) >= 0) else None
 
     def common_worst_case(self, sense: int, xi: Array) -> bool:
         """Whether one point of the intervals is the worst case of all these samples."""
