@@ -15,7 +15,7 @@ from .nonsmooth import active_branches, flatten
 _SURVEY = 8  # points spread over the box, whatever its dimension
 _SCAN = 17  # points along an interval in which the output turns
 _MOST_SCANS = 4
-_KEPT = 16  # gradients, since ascents from several starts soon meet on one path
+_KEPT = 24  # gradients, since ascents from several starts soon meet on one path
 _FEW = 200  # up to so many intervals, a model is worth ascending from several starts
 
 
@@ -58,6 +58,8 @@ class Search(Records):
         """Only without `output` is the problem sure to be left solved at `t`."""
         if output is None:
             return super().evaluate(rows, t)
+        if not self._few and everywhere(self._inputs.comm, t == self._middle):
+            sense = 0  # scattered cells put it on no kink, so both extremes share its gradient
         for key, point, values, gradient in self._kept:
             if key == (output, sense) and everywhere(self._inputs.comm, point == t):
                 return values.copy(), gradient.copy()
