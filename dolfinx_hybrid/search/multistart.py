@@ -1,19 +1,21 @@
 """The search for every output's extremes over the intervals, with random inputs held still."""
 
 import itertools
+from collections import deque
 
 import numpy as np
 from scipy import optimize
 
 from .._parallel import everywhere
 from .._typing import Array
-from ..interfaces import ONE, Objective
-from .local import Goal, LocalOptima, Records, ascend, polish
+from ..interfaces import ONE, Branches, Objective
+from .local import Goal, LocalOptima, Records, ascend, polish, promised
 from .nonsmooth import active_branches, flatten
 
 _SURVEY = 8  # points spread over the box, whatever its dimension
 _SCAN = 17  # points along an interval in which the output turns
 _MOST_SCANS = 4
+_KEPT = 24  # gradients, since ascents from several starts soon meet on one path
 _FEW = 200  # up to so many intervals, a model is worth ascending from several starts
 
 
@@ -34,6 +36,7 @@ class Search(Records):
         self._inputs = model.problem.inputs
         self._multimodal = any(model.traits(name).multimodal for name in model.names)
         self.scanned: list[Array] = []
+        self._kept: deque[tuple[tuple[int, int], Array, Array, Array]] = deque(maxlen=_KEPT)
         inputs, count = self._inputs, len(model.names)
         self._few = few = inputs.interval_count <= _FEW
         self._accuracy = (accuracy or (1e-10 if few else 1e-5), 1e-14)
@@ -52,12 +55,20 @@ class Search(Records):
     def evaluate(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0
     ) -> tuple[Array, Array]:
+        """Only without `output` is the problem sure to be left solved at `t`."""
+        if output is None:
+            return super().evaluate(rows, t)
+        if not self._few and everywhere(self._inputs.comm, t == self._middle):
+            sense = 0  # scattered cells put it on no kink, so both extremes share its gradient
+        for key, point, values, gradient in self._kept:
+            if key == (output, sense) and everywhere(self._inputs.comm, point == t):
+                return values.copy(), gradient.copy()
         values, gradient = super().evaluate(rows, t, output, sense)
-        if output is not None:  # the steepest rise and fall seen in each scalar interval
-            scalars = gradient[0, self._inputs.scalar]
-            self._steepest[output] = np.maximum(self._steepest[output], [scalars, -scalars])
-            width = self._inputs.sum(np.abs(gradient))[0]
-            self._widths[output] = max(self._widths[output], width)
+        self._kept.appendleft(((output, sense), t.copy(), values.copy(), gradient.copy()))
+        scalars = gradient[0, self._inputs.scalar]  # keep the steepest rise and fall in each
+        self._steepest[output] = np.maximum(self._steepest[output], [scalars, -scalars])
+        width = self._inputs.sum(np.abs(gradient))[0]
+        self._widths[output] = max(self._widths[output], width)
         return values, gradient
 
     def _surveyed(self, watched: int) -> list[tuple[Array, Array]]:
@@ -126,12 +137,7 @@ class Search(Records):
         found += self._off_plateaus(max(found, key=lambda optimum: optimum.objective[0]), goal)
         branches = self.traits(self.names[goal.output]).branches
         if branches and goal.along(branches) > 0:
-            for t in (self._middle, self.records[goal][1][None]):
-                peaks = [
-                    self._ascend(corner, goal) for corner in active_branches(self, branches, t)
-                ]
-                self.scanned += [optimum.t[0] for optimum in peaks]
-                found += peaks
+            found += self._other_crests(branches, goal)
         top = max(optimum.objective[0] for optimum in found)
         tied = top - 1e-12 * abs(top)  # of equal ones, the first stays first on any partition
         found.sort(key=lambda optimum: -min(optimum.objective[0], tied))
@@ -150,6 +156,25 @@ class Search(Records):
 
     def _ascend(self, start: Array, goal: Goal, reach: Array | float = 1.0) -> LocalOptima:
         return ascend(self, self._inputs, ONE, start, goal, self._accuracy, reach)
+
+    def _other_crests(self, branches: Branches, goal: Goal) -> list[LocalOptima]:
+        """Ascend from the worst cases of the leading branches, in the middle and at the best."""
+        found = []
+        middle = goal.sense * self.evaluate(ONE, self._middle)[0][0, goal.output]
+        for t in (self._middle, self.records[goal][1][None]):
+            for corner in active_branches(self, branches, t):
+                if self._few or not self._hopeless(corner, goal, middle):
+                    found.append(self._ascend(corner, goal))
+                    corner = found[-1].t
+                self.scanned.append(corner[0])
+        return found
+
+    def _hopeless(self, t: Array, goal: Goal, middle: float) -> bool:
+        """Whether a point is below the middle, and its gradient promises less than the record."""
+        values, gradient = self.evaluate(ONE, t, goal.output, goal.sense)
+        objective = goal.sense * values[0, goal.output]
+        promise = promised(self._inputs, goal.sense * gradient, t)[0]
+        return objective < middle and objective + promise < self.records[goal][0]
 
     def _off_plateaus(self, best: LocalOptima, goal: Goal) -> list[LocalOptima]:
         """Try the ends of the intervals that have no effect so far, as below a threshold."""
