@@ -11,6 +11,9 @@ from .quasi_newton import minimise
 
 ITERATIONS = 60
 POLISHING_SOLVES = 120
+_PATIENCE = 10  # solves with no gain, after which even a line search is broken off
+_SHORT_PATIENCE = 3  # the same, if the whole box promises no more than
+_NEARLY = 100  # times the slack
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,12 @@ class LocalOptima:
     stationary: Array
     level: Array | bool = False
 
+    def take_better(self, samples: Array, found: "LocalOptima") -> None:
+        """Move these distinct samples to what was `found` for them, where that is higher."""
+        wins = found.objective > self.objective[samples]
+        for key in ("t", "objective", "settled"):
+            getattr(self, key)[samples[wins]] = getattr(found, key)[wins]
+
 
 def ascend(
     model: Model,
@@ -106,14 +115,14 @@ def ascend(
         # Round-off, which differs between partitions, must not move an interval.
         signs = np.sign(gradient[active]) * (np.abs(gradient[active]) > 1e-12 * width[active, None])
         trial = np.clip(t[active] + signs * step[active], 0, 1)
-        promised = inputs.sum(gradient[active] * (trial - t[active]))
-        going = promised > slack[active]
-        active, trial, promised = active[going], trial[going], promised[going]
+        expected = inputs.sum(gradient[active] * (trial - t[active]))
+        going = expected > slack[active]
+        active, trial, expected = active[going], trial[going], expected[going]
         if not len(active) or iteration == ITERATIONS:
             break
         new_objective, new_gradient = evaluate(active, trial)
         better = new_objective > objective[active]
-        jumping[active] &= new_objective - objective[active] > 0.1 * promised
+        jumping[active] &= new_objective - objective[active] > 0.1 * expected
         steps = _steps(
             step[active],
             trial,
@@ -131,9 +140,14 @@ def ascend(
             new_objective[better],
             new_gradient[better],
         )
-    stationary = inputs.sum(gradient * ((gradient > 0) - t)) <= slack
+    stationary = promised(inputs, gradient, t) <= slack
     settled = ~np.isin(np.arange(len(rows)), active)
     return LocalOptima(t, objective, slack, settled, stationary, gradient == 0)
+
+
+def promised(inputs: Inputs, gradient: Array, t: Array) -> Array:
+    """For each row, the most that the whole box adds to an objective, to first order."""
+    return inputs.sum(gradient * ((gradient > 0) - t))
 
 
 def _steps(
@@ -160,9 +174,12 @@ def polish(
         return optimum
     objectives, best = [optimum.objective[0]], optimum.t
     scale = None
+    patience = _PATIENCE
 
     def function(x: Array) -> tuple[float, Array]:
-        nonlocal best, scale
+        nonlocal best, scale, patience
+        if stalled(patience):  # a low, level point ends a line search, and takes no solve
+            return -1 - (scale or 0) * (objectives[-1] - objectives[0]), np.zeros_like(x)
         parts = np.zeros((1, inputs.interval_size))
         parts[0, inputs.counted] = x
         t = inputs.accumulate(parts)
@@ -170,18 +187,22 @@ def polish(
         objective = goal.sense * values[0, goal.output]
         best = t if objective > objectives[-1] else best
         objectives.append(max(objective, objectives[-1]))
+        if scale is None and optimum.settled[0]:
+            nearly = promised(inputs, goal.sense * gradient, t)[0] <= _NEARLY * optimum.slack[0]
+            patience = _SHORT_PATIENCE if nearly else _PATIENCE
         # The first step is the gradient itself, so give it a sensible length.
         scale = scale or 0.1 * inputs.interval_count / (inputs.sum(np.abs(gradient))[0] or 1.0)
         return -scale * (objective - objectives[0]), -goal.sense * scale * gradient[
             0, inputs.counted
         ]
 
-    def stalled() -> bool:
-        return len(objectives) > 6 and objectives[-1] - objectives[-6] <= optimum.slack[0]
+    def stalled(solves: int) -> bool:
+        recent = objectives[1:][-1 - solves :]
+        return len(recent) > solves and recent[-1] - recent[0] <= optimum.slack[0]
 
     def done() -> bool:
-        return stalled() or len(objectives) > POLISHING_SOLVES
+        return stalled(min(patience, 5)) or len(objectives) > POLISHING_SOLVES
 
     minimise(inputs.comm, function, optimum.t[0, inputs.counted], done)
-    settled = np.array([stalled() or len(objectives) <= POLISHING_SOLVES])
+    settled = np.array([stalled(min(patience, 5)) or len(objectives) <= POLISHING_SOLVES])
     return LocalOptima(best, np.array(objectives[-1:]), optimum.slack, settled, settled)
