@@ -10,9 +10,9 @@ from .._checks import positive
 from .._typing import Array, Selection
 from .base import between
 from .cells import Cells
+from .envelope import envelope_of
 from .escapes import inherited
 from .field import Field, TaggedField
-from .fitting import envelope_of
 from .interval_grid import blending
 from .readings import readings_of
 from .region import domain_of, inside
