@@ -121,6 +121,14 @@ def rod(mesh, stiffness, load, outputs=None, degree=1, **options):
     return dh.StaticProblem(a, L, w, hold(V), given, **options)
 
 
+def pulled(mesh, load):
+    """A bar of unit stiffness, held at x = 0, under a distributed load."""
+    V, u, v = arguments(mesh)
+    w = fem.Function(V)
+    forms = u.dx(0) * v.dx(0) * ufl.dx, load * v * ufl.dx
+    return dh.StaticProblem(*forms, w, hold(V), {"tip": dh.at(w, [1.0])})
+
+
 def truss_solution(nodes, members, fixed, rigidities, loads):
     """Displacements and bar forces, by the direct stiffness method. `fixed` lists unknowns."""
     nodes = np.asarray(nodes, dtype=float)

@@ -11,26 +11,27 @@ from scipy.stats import qmc
 from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from .base import Parameter
+from .scipy_objects import JointNormal, as_frozen, is_joint_normal, root_of
 from .sources import Numbers
 
 
 class Distributed(Numbers):
-    """Numbers from a chaospy distribution, which may be joint, or a frozen scipy.stats one."""
+    """Numbers from a chaospy distribution, which may be joint, or a scipy.stats one."""
 
     def __init__(self, distribution: Any, title: str):
-        self.distribution, self.title = distribution, title
+        self.distribution = distribution = as_frozen(distribution)
+        self.title = title
         self.from_scipy = hasattr(distribution, "isf") and hasattr(distribution, "dist")
         if not self.from_scipy and not hasattr(distribution, "inv"):
             raise TypeError(
-                f"{title}: expected a chaospy distribution or a frozen scipy.stats one, such as "
+                f"{title}: expected a chaospy distribution or a scipy.stats one, such as "
                 f"chaospy.Normal(1, 0.1) or scipy.stats.norm(1, 0.1), not {distribution!r}. For a "
-                "vector, use a joint chaospy distribution."
+                "vector, use a joint chaospy distribution or scipy.stats.multivariate_normal."
             )
         self.entries = self.random_size = 1 if self.from_scipy else len(distribution)
         self.shape = (self.entries,) if self.entries > 1 else ()
-        self.discrete = hasattr(distribution, "pmf" if self.from_scipy else "") or getattr(
-            distribution, "interpret_as_integer", False
-        )
+        self.discrete = self.from_scipy and hasattr(distribution.dist, "pmf")
+        self.discrete |= bool(getattr(distribution, "interpret_as_integer", False))
         self.certain = _point_mass(distribution, title)
         self.mean = self._checked_mean(title)
 
@@ -41,6 +42,11 @@ class Distributed(Numbers):
                 mean = np.ravel(self._mean())
         except (AssertionError, ValueError) as error:
             raise ValueError(f"{title}: the distribution is not valid: {error}") from error
+        if self.from_scipy and mean.size > 1:
+            raise ValueError(
+                f"{title}: the distribution has arrays as parameters. Give one number for each, "
+                "or for a vector a joint distribution."
+            )
         if not np.isfinite([low, high]).all() or (self.entries == 1 and low > high):
             raise ValueError(
                 f"{title}: the distribution is not valid. Check for a negative standard "
@@ -142,6 +148,11 @@ def _point_mass(distribution: Any, title: str) -> float | None:
     return float(np.ravel(location)[0]) if plain and scale == 0 else None
 
 
+def numbers_of(distribution: Any, title: str) -> Numbers:
+    """Those of any distribution."""
+    return (JointNormal if is_joint_normal(distribution) else Distributed)(distribution, title)
+
+
 class Standardised(Numbers):
     """The numbers mean + L·η, with L·Lᵀ the covariance of a source. `xi` stands for η here."""
 
@@ -150,15 +161,7 @@ class Standardised(Numbers):
         self._source, covariance = source, _covariance(source)
         if not np.isfinite(covariance).all():
             raise ValueError(source.lacks("variance"))
-        std = np.sqrt(np.abs(np.diag(covariance)))
-        unit = np.where(std > 0, std, 1)
-        sizes, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
-        if sizes[0] < -1e-9 or not np.allclose(covariance, covariance.T, rtol=1e-9, atol=0):
-            raise ValueError(
-                f"{source.title}: the covariance is not symmetric and positive semidefinite. "
-                "Check the correlations; no method can use them as they are."
-            )
-        self._root = unit[:, None] * (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+        self._root = root_of(covariance, source.title)
 
     def values(self, xi: Array | None, t: Array, at: Selection = slice(None)) -> Array:
         mean = self._source.mean[None]

@@ -13,7 +13,7 @@ from .._compat import chaospy_arguments
 from .._typing import Array, Selection
 from ..results.interval import Interval
 from .base import Parameter, between
-from .distributions import Distributed
+from .distributions import numbers_of
 from .sources import Intervals, Numbers
 
 _STEP = 1e-5
@@ -24,7 +24,7 @@ _MONOTONE = {"lognorm", "gamma", "triang", "Normal", "LogNormal", "Uniform", "Ga
 class Imprecise:
     """A family of distributions, such as `Imprecise(chaospy.Normal, mu=Interval(1, 2), sigma=0.1)`.
 
-    `family` is anything that returns a chaospy or a frozen scipy.stats distribution. Each of its
+    `family` is anything that returns a chaospy or a scipy.stats distribution. Each of its
     arguments that is an `Interval` is one more interval of the problem.
     """
 
@@ -54,7 +54,7 @@ class Imprecise:
             )
         if getattr(family, "__module__", "").startswith("chaospy."):
             return family.__name__ in _MONOTONE or set(self.intervals) <= {"shift", "scale"}
-        return False
+        return family in (stats.Normal, stats.Uniform)
 
     def __repr__(self) -> str:
         name = getattr(self.family, "__name__", getattr(self.family, "name", "family"))
@@ -65,9 +65,9 @@ class Imprecise:
 def source_of(distribution: Any, title: str) -> Numbers:
     """The numbers that a distribution or an `Imprecise` gives."""
     if not isinstance(distribution, Imprecise):
-        return Distributed(distribution, title)
+        return numbers_of(distribution, title)
     if not distribution.intervals:
-        return Distributed(distribution.member([]), title)
+        return numbers_of(distribution.member([]), title)
     return Family(distribution, title)
 
 
@@ -83,13 +83,13 @@ class Family(Numbers):
         self.imprecise, self.interval_size = imprecise, ends.entries
 
         @lru_cache(maxsize=4096)
-        def member(*t: float) -> Distributed:
+        def member(*t: float) -> Numbers:
             values = between(ends.lower, ends.upper, np.array(t))
             try:
                 distribution = imprecise.member(values)
             except (AssertionError, TypeError, ValueError) as error:
                 raise ValueError(f"{title}: {imprecise} fails at {values}: {error}") from error
-            return Distributed(distribution, title)
+            return numbers_of(distribution, title)
 
         self.member: Any = member
         self.proven_limits = imprecise.has_monotone_mean

@@ -86,8 +86,8 @@ class RandomVariable(Variable):
 
     Args:
         mesh: The mesh of the forms it will stand in.
-        distribution: A chaospy distribution, a frozen scipy.stats one or an `Imprecise`. A joint
-            chaospy distribution gives a vector, whose components may be dependent.
+        distribution: A chaospy distribution, a scipy.stats one or an `Imprecise`. A joint one of
+            chaospy, or scipy's multivariate normal, gives a vector of dependent components.
         name: Its name in results and messages.
     """
 
