@@ -1,5 +1,10 @@
-"""What readings leave of a Gaussian field: simple Kriging, with noise in each reading."""
+"""What readings leave of a Gaussian field: simple Kriging, with noise in each reading.
 
+Where there are too many for one matrix, each place sees the nearest one by one, and the others as
+the averages of clusters. So all of them count, also those of a further borehole.
+"""
+
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +13,34 @@ from scipy.spatial import KDTree
 
 from .._parallel import chunks
 from .._typing import Array
+from .clusters import Clusters, ClusterTree, averages
 from .correlations import Stationary
 
+LEAST_NOISE = 1e-8  # of the variance, which keeps the matrices positive
 _MOST_AT_ONCE = 2000  # readings in one dense matrix
-_NEIGHBOURS = 32  # of a cell, where there are more
-_NEAREST = 8  # the readings that each point of a block brings along
-_LEAST_NOISE = 1e-8  # of the variance, which keeps the matrices positive
+_PATCH = 128  # of more readings, so many share one matrix for the points around them
+_AROUND_PATCH = 512  # clusters in that matrix
+_AROUND_BLOCK = 128  # clusters that a block of cells sees, beside those for the readings in it
+_EACH_POINT = 6  # clusters that each cell of a block may bring along
+
+
+class _Kriging:
+    """The Kriging equations of some clusters of readings. L·Lᵀ is their covariance."""
+
+    def __init__(self, prior: Stationary, clusters: Clusters, sites: Array, noise: float):
+        self.clusters = clusters
+        self._prior, self._sites = prior, sites
+        covariance = prior(sites, sites)
+        covariance.flat[:: len(sites) + 1] += noise / clusters.counts
+        self._root = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def whitened(self, values: Array) -> Array:
+        """L⁻¹ times values at the sites."""
+        return linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
+
+    def seen(self, points: Array) -> Array:
+        """L⁻¹ times the correlations of the sites with some points."""
+        return self.whitened(self._prior(points, self._sites).T)
 
 
 class Conditioned:
@@ -24,69 +51,84 @@ class Conditioned:
 
     def __init__(self, prior: Stationary, sites: Array, noise: float):
         self.prior, self.length = prior, prior.length
-        self._sites, self._noise = sites, max(noise, _LEAST_NOISE)
-        self.few = len(sites) <= _MOST_AT_ONCE
+        self._noise = max(noise, LEAST_NOISE)
+        self._scaled = sites / self.length
+        self._tree = ClusterTree(self._scaled)
+        self._distinct = len(self._tree.of_at_most(1).counts)
+        self.few = self._distinct <= _MOST_AT_ONCE
+
+    def _kriging(self, targets: Array | None, count: int) -> _Kriging:
+        clusters = self._tree.seen_from(targets, count)
+        sites = self._tree.centres(clusters) * self.length
+        return _Kriging(self.prior, clusters, sites, self._noise)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._sites / self.length, balanced_tree=False)
+    def _overall(self) -> _Kriging:
+        return self._kriging(None, _MOST_AT_ONCE)
 
-    def _nearest(self, points: Array, count: int) -> Array:
-        # The nudge settles ties, which round-off would settle differently on each partition.
-        nudge = 1e-9 * np.sqrt([2, 3, 5])[: points.shape[1]]
-        return self._tree.query(points / self.length + nudge, min(count, len(self._sites)))[1]
-
-    def _root(self, sites: Array) -> Array:
-        return linalg.cholesky(self.prior(sites, sites) + self._noise * np.eye(len(sites)), True)
-
-    @cached_property
-    def _whole_root(self) -> Array:
-        return self._root(self._sites)
-
-    def _seen(self, points: Array, used: Array | None = None) -> Array:
-        """L⁻¹ times the correlations of some readings, or all, with the points. L·Lᵀ are theirs."""
-        sites = self._sites if used is None else self._sites[used]
-        root = self._whole_root if used is None else self._root(sites)
-        return linalg.solve_triangular(root, self.prior(sites, points), lower=True)
+    def likeliest_mean(self, values: Array) -> float:
+        """That of the field, given the `values` at the sites, by generalised least squares."""
+        levels = averages(self._overall.clusters, self._tree.running_sums(values - values.mean()))
+        ones, levels = map(self._overall.whitened, (np.ones(len(levels)), levels))
+        return float(values.mean() + ones @ levels / (ones @ ones))
 
     def kriged(self, points: Array, values: Array) -> tuple[Array, Array]:
         """The mean at some points given the `values` at the sites, and the variance's share."""
         mean, explained = np.empty((2, len(points)))
-        if self.few:
-            whitened = linalg.solve_triangular(self._whole_root, values, lower=True)
-            for part in chunks(len(points), len(values)):
-                seen = self._seen(points[part])
-                mean[part], explained[part] = whitened @ seen, np.sum(seen**2, axis=0)
-        for part in () if self.few else chunks(len(points), 4 * _NEIGHBOURS**2):
-            used = self._nearest(points[part], _NEIGHBOURS)
-            around = self._sites[used] - points[part, None]
-            among = self._of_lags(around[:, None] - around[:, :, None])
-            links = self._of_lags(around)
-            weights = np.linalg.solve(among + self._noise * np.eye(_NEIGHBOURS), links[..., None])
-            mean[part], explained[part] = np.sum(weights[..., 0] * [values[used], links], axis=2)
+        sums = self._tree.running_sums(values)
+        for kriging, served in self._patches(points):
+            whitened = kriging.whitened(averages(kriging.clusters, sums))
+            for part in chunks(len(served), len(whitened)):
+                seen = kriging.seen(points[served[part]])
+                mean[served[part]] = whitened @ seen
+                explained[served[part]] = np.einsum("ij,ij->j", seen, seen)
         return mean, np.maximum(1 - explained, 0)
 
-    def _of_lags(self, lags: Array) -> Array:
-        flat = lags.reshape(-1, lags.shape[-1])
-        return self.prior(0 * flat[:1], flat).reshape(lags.shape[:-1])
+    def _patches(self, points: Array) -> Iterator[tuple[_Kriging, Array]]:
+        """Equations, each with the points that it serves. The readings alone settle which."""
+        if self.few:
+            yield self._overall, np.arange(len(points))
+            return
+        patches = self._tree.of_at_most(_PATCH)
+        # The nudge settles ties, which round-off would settle differently on each partition.
+        nudge = 1e-6 * np.sqrt([2, 3, 5])[: points.shape[1]]
+        nearest = KDTree(self._tree.centres(patches)).query(points / self.length + nudge)[1]
+        order = np.argsort(nearest, kind="stable")
+        used, starts = np.unique(nearest[order], return_index=True)
+        for k, served in zip(used, np.split(order, starts)[1:], strict=True):
+            yield self._kriging(self._scaled[patches.members(k)[:_PATCH]], _AROUND_PATCH), served
+
+    @cached_property
+    def _sites(self) -> KDTree:
+        return KDTree(self._scaled, balanced_tree=False)
+
+    def _around(self, block: Array) -> _Kriging:
+        """The equations for a block of points: the larger, the more readings lie among those."""
+        block = block / self.length
+        middle = block.mean(axis=0)
+        radius = np.linalg.norm(block - middle, axis=1).max()
+        count = _AROUND_BLOCK + 2 * self._sites.query_ball_point(middle, radius, return_length=True)
+        if not self.few:
+            count = min(count, _AROUND_PATCH + _EACH_POINT * len(block), 2 * _MOST_AT_ONCE)
+        elif count >= self._distinct:
+            return self._overall
+        return self._kriging(block, count)
 
     def __call__(self, x: Array, y: Array) -> Array:
         """That between any points and some few, or among the points of a block, if `x` is `y`."""
-        used = None
-        if not self.few or (x is y and len(y) * _NEAREST < len(self._sites)):
-            each = _NEAREST if x is y else _MOST_AT_ONCE // len(y)
-            around = self._nearest(y.mean(axis=0, keepdims=True), 4 * _NEIGHBOURS)
-            used = np.union1d(self._nearest(y, each), around)
-        right = self._seen(y, used)
-        found = np.empty((len(x), len(y)))
-        for part in [slice(None)] if x is y else chunks(len(x), len(right)):
-            left = right if x is y else self._seen(x[part], used)
-            found[part] = (self.prior(x[part], y) - left.T @ right) / _std(left)[:, None]
-        found /= _std(right)
         if x is y:
+            seen = self._around(y).seen(y)
+            found = (self.prior(y, y) - seen.T @ seen) / np.outer(_std(seen), _std(seen))
             np.fill_diagonal(found, 1)
-        return found
+            return found
+        kriging = self._overall if self.few else self._kriging(y / self.length, _MOST_AT_ONCE)
+        right = kriging.seen(y)
+        found = np.empty((len(x), len(y)))
+        for part in chunks(len(x), len(right)):
+            left = kriging.seen(x[part])
+            found[part] = (self.prior(x[part], y) - left.T @ right) / _std(left)[:, None]
+        return found / _std(right)
 
 
 def _std(seen: Array) -> Array:
-    return np.sqrt(1 + _LEAST_NOISE - np.sum(seen**2, axis=0))
+    return np.sqrt(1 + LEAST_NOISE - np.einsum("ij,ij->j", seen, seen))

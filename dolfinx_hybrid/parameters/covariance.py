@@ -4,6 +4,8 @@ Each operator has `apply(v)`, which takes and returns one number for each owned 
 """
 
 import itertools
+from abc import ABC, abstractmethod
+from copy import copy
 from typing import Protocol
 
 from mpi4py import MPI
@@ -20,6 +22,7 @@ from .region import Domain
 # Nodes of the auxiliary grid, and points of a kernel matrix, at the first level of resolution.
 _GRID_NODES = 2**16
 _MATRIX_POINTS = 4096
+_DEPENDENT = 1e-12  # a column of which others leave less than this share is round-off
 
 
 class CorrelationOperator(Protocol):
@@ -63,13 +66,12 @@ class _Grid:
         position = (cells.centres[: cells.owned] - self.origin)[:, self.axes] / self.spacing
         below = np.clip(position.astype(int), 0, intervals - 1)
         fraction = position - below
-        corners = list(itertools.product((0, 1), repeat=len(self.axes)))
-        self.nodes = np.column_stack(
-            [np.ravel_multi_index((below + c).T, self.shape) for c in corners]
-        )
-        self.weights = np.column_stack(
-            [np.where(c, fraction, 1 - fraction).prod(axis=1) for c in corners]
-        )
+        corners = np.array(list(itertools.product((0, 1), repeat=len(self.axes))))
+        first, steps = (np.ravel_multi_index(x.T, self.shape) for x in (below, corners))
+        self.nodes = first[:, None] + steps
+        self.weights = np.ones(self.nodes.shape)
+        for along, upper in zip(fraction.T, corners.T, strict=True):
+            self.weights *= np.column_stack([1 - along, along])[:, upper]
         # Round-off must not decide which nodes are in use.
         self.weights[self.weights < 1e-9] = 0
 
@@ -79,20 +81,45 @@ class _Grid:
 
     def interpolation(self, used: Array | None = None) -> sparse.csr_array:
         """The matrix from all nodes, or from the `used` ones, to the owned cells."""
-        rows, places = np.nonzero(self.weights)
-        columns = self.nodes[rows, places]
-        if used is not None:
-            columns = used.searchsorted(columns)
-        return sparse.csr_array(
-            (self.weights[rows, places], (rows, columns)),
-            shape=(len(self.nodes), self.size if used is None else len(used)),
+        if used is None:
+            return _by_rows(self.weights, self.nodes, self.size)
+        return _by_rows(self.weights, used[:-1].searchsorted(self.nodes), len(used))
+
+    def basis(self, factors: Array) -> sparse.csr_array:
+        """Orthonormal columns that span all interpolated functions, times a factor in each cell.
+
+        Each box of the grid has at most one for each corner, however many owned cells it holds.
+        """
+        boxes = np.unique(self.nodes[:, 0], return_inverse=True)[1]
+        columns = np.multiply(self.weights.T, factors, order="C")
+        kept = np.column_stack(
+            [_orthonormalise(column, columns[:k], boxes) for k, column in enumerate(columns)]
         )
+        places = np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0).reshape(kept.shape)
+        return _by_rows(columns.T, places[boxes], int(kept.sum()))
 
     def offsets(self, steps: Array) -> Array:
         """Turn numbers of steps along the grid's axes into vectors."""
         vectors = np.zeros((len(steps), len(self.origin)))
         vectors[:, self.axes] = steps * self.spacing
         return vectors
+
+
+def _by_rows(entries: Array, columns: Array, width: int) -> sparse.csr_array:
+    """The matrix with equally many entries in each row."""
+    starts = np.arange(0, entries.size + 1, entries.shape[1])
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), width))
+
+
+def _orthonormalise(column: Array, earlier: Array, boxes: Array) -> Array:
+    """Take a step of Gram and Schmidt in each box, in place. Tell the boxes where any is left."""
+    before = np.bincount(boxes, column**2)
+    for other in (*earlier, *earlier):  # the second pass removes the round-off of the first
+        column -= np.bincount(boxes, column * other)[boxes] * other
+    after = np.bincount(boxes, column**2)
+    kept = after > _DEPENDENT**2 * before
+    column *= (kept / np.sqrt(np.where(kept, after, 1)))[boxes]
+    return kept
 
 
 def _divisions(lengths: Array, nodes: float) -> Array:
@@ -115,12 +142,36 @@ def _finest_grid(cells: Domain, most: int) -> _Grid:
     return grid
 
 
-class _ByFFT:
-    """Spread to the grid, convolve with the kernel, and interpolate back."""
+class OnGrid(ABC):
+    """Spread to the nodes of a grid, or the `used` ones, correlate there, and interpolate back."""
+
+    def __init__(self, grid: _Grid, used: Array | None = None):
+        self._comm, self._grid = grid.comm, grid
+        self._interpolation = grid.interpolation(used)
+
+    @abstractmethod
+    def _among_nodes(self, v: Array) -> Array:
+        """Multiply by the nodes' correlation matrix. Collective."""
+
+    def apply(self, v: Array) -> Array:
+        return self._interpolation @ self._among_nodes(total(self._comm, v @ self._interpolation))
+
+    def condensed(self, factors: Array) -> tuple[sparse.csr_array, "OnGrid"]:
+        """Q and A in F·C·F = Q·A·Qᵀ, where C is this operator and F has a factor for each cell.
+
+        The columns of Q are orthonormal, so A has the same eigenvalues. Its size is limited by the
+        grid's, and not by the mesh's.
+        """
+        basis, small = self._grid.basis(factors), copy(self)
+        small._interpolation = (basis.T * factors).tocsr() @ self._interpolation
+        return basis, small
+
+
+class _ByFFT(OnGrid):
+    """On a full grid, a stationary kernel is a convolution."""
 
     def __init__(self, grid: _Grid, kernel: Kernel):
-        self._comm, self._shape = grid.comm, grid.shape
-        self._interpolation = grid.interpolation()
+        super().__init__(grid)
         self._padded = [fft.next_fast_len(2 * n, real=True) for n in grid.shape]
         steps = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self._padded), indexing="ij")
         lags = grid.offsets(np.column_stack([step.ravel() for step in steps]))
@@ -133,10 +184,10 @@ class _ByFFT:
             )
         self._spectrum = fft.rfftn(values).real
 
-    def apply(self, v: Array) -> Array:
-        spread = total(self._comm, v @ self._interpolation).reshape(self._shape)
-        convolved = fft.irfftn(fft.rfftn(spread, self._padded) * self._spectrum, self._padded)
-        return self._interpolation @ convolved[tuple(map(slice, self._shape))].ravel()
+    def _among_nodes(self, v: Array) -> Array:
+        shape = self._grid.shape
+        spectrum = fft.rfftn(v.reshape(shape), self._padded) * self._spectrum
+        return fft.irfftn(spectrum, self._padded)[tuple(map(slice, shape))].ravel()
 
 
 def _kernel_rows(comm: MPI.Comm, kernel: Kernel, rows: Array, columns: Array) -> Array:
@@ -160,16 +211,15 @@ class AmongCells:
         return self._rows @ gathered(self._comm, v)
 
 
-class _AmongNodes:
-    """Spread to the grid nodes in use, multiply by the kernel among them, and interpolate back."""
+class _AmongNodes(OnGrid):
+    """Each rank keeps some rows of the kernel's matrix among the nodes in use."""
 
     def __init__(self, grid: _Grid, kernel: Kernel):
-        self._comm, used = grid.comm, grid.used_nodes()
-        self._interpolation = grid.interpolation(used)
+        used = grid.used_nodes()
+        super().__init__(grid, used)
         points = grid.origin + grid.offsets(np.column_stack(np.unravel_index(used, grid.shape)))
         own = points[own_share(self._comm, len(points))]
         self._rows = _kernel_rows(self._comm, kernel, own, points)
 
-    def apply(self, v: Array) -> Array:
-        spread = total(self._comm, v @ self._interpolation)
-        return self._interpolation @ gathered(self._comm, self._rows @ spread)
+    def _among_nodes(self, v: Array) -> Array:
+        return gathered(self._comm, self._rows @ v)

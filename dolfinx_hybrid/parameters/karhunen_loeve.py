@@ -7,16 +7,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 from slepc4py import SLEPc
 
 from .._caller import warn
 from .._guards import users_code
 from .._memory import require_memory
-from .._parallel import from_first, gathered, total
+from .._parallel import chunks, from_first, gathered, total
 from .._real import COMPLEX_BUILD, real_eigenvectors
 from .._typing import Array
 from .correlations import Kernel, Stationary, as_kernel, require_semidefinite
-from .covariance import AmongCells, CorrelationOperator, correlation_operator, resolution
+from .covariance import AmongCells, CorrelationOperator, OnGrid, correlation_operator, resolution
 from .region import Domain
 
 _DEFAULT_VARIANCE, DEFAULT_TERMS = 0.95, 100
@@ -26,6 +27,7 @@ ALL = 1 - 1e-4  # a share of the variance that is all of it, to the accuracy of 
 _REPEATED = 1e-6  # eigenvalues that differ by less than this share count as one
 _NEGLIGIBLE = 1e-12  # eigenvalues below this share of the first are round-off
 _KEPT = 8  # expansions that a mesh keeps for further fields
+_SHARED_AT_ONCE = 2**25  # numbers of the modes that are copied on their way to the ghosts
 
 T = TypeVar("T")
 
@@ -172,26 +174,56 @@ class _Shell:
 def _solve(
     cells: Domain, kernel: Kernel, terms: int, title: str, operator: CorrelationOperator | None
 ) -> Expansion:
-    comm, size = cells.comm, cells.size
-    require_memory(
-        comm,
-        5.0 * (terms + 10) * cells.count + 12.0 * terms**2,
-        f"{title}: {terms} terms on {size} cells",
-        "Use fewer terms, a lower share of the variance, or more nodes.",
-    )
+    comm = cells.comm
     measure = float(total(comm, cells.measures[: cells.owned].sum()))
     root = np.sqrt(cells.measures[: cells.owned] / measure)
-    shell = _Shell(operator or correlation_operator(cells, kernel, resolution(terms)), root)
-    matrix = PETSc.Mat().createPython([(cells.owned, size)] * 2, shell, comm=comm).setUp()
+    _require_room(cells, terms, 0, title)
+    basis, shell = _condensed(
+        cells, operator or correlation_operator(cells, kernel, resolution(terms)), root, terms
+    )
+    unknowns = basis.shape[1]
+    _require_room(cells, terms, unknowns, title)
+    sizes = unknowns, comm.allreduce(unknowns)
+    matrix = PETSc.Mat().createPython([sizes] * 2, shell, comm=comm).setUp()
     try:
         values, vectors = _leading_eigenpairs(matrix, terms, title)
     finally:
         matrix.destroy()
     require_semidefinite(values, title)
-    _orient(cells, values, vectors, root, terms)
-    modes = np.zeros((cells.count, terms))
-    np.divide(vectors[:, :terms], np.sqrt(measure) * root[:, None], out=modes[: cells.owned])
-    return Expansion(measure * np.maximum(values[:terms], 0), cells.accumulate(modes), measure)
+    _orient(cells, values, vectors, basis.T * root, terms)
+    modes = _in_all_cells(cells, basis / (np.sqrt(measure) * root[:, None]), vectors[:, :terms])
+    return Expansion(measure * np.maximum(values[:terms], 0), modes, measure)
+
+
+def _require_room(cells: Domain, terms: int, unknowns: int, title: str) -> None:
+    """For the modes, and for the eigensolver's vectors of so many unknowns on this rank."""
+    require_memory(
+        cells.comm,
+        (terms + 10.0) * (cells.count + 4 * unknowns) + 12.0 * terms**2,
+        f"{title}: {terms} terms on {cells.size} cells",
+        "Use fewer terms, a lower share of the variance, or more nodes.",
+    )
+
+
+def _condensed(
+    cells: Domain, operator: CorrelationOperator, root: Array, terms: int
+) -> tuple[sparse.sparray, _Shell]:
+    """Orthonormal columns that span the eigenvectors, and the matrix in terms of them."""
+    if isinstance(operator, OnGrid):
+        basis, small = operator.condensed(root)
+        if cells.comm.allreduce(basis.shape[1]) >= terms:
+            return basis, _Shell(small, np.ones(basis.shape[1]))
+    return sparse.eye_array(cells.owned, format="csr"), _Shell(operator, root)
+
+
+def _in_all_cells(cells: Domain, to_owned: sparse.sparray, vectors: Array) -> Array:
+    """The product, with rows for the ghosts too. Nothing as large is held beside it."""
+    to_all = to_owned.tocsr()
+    to_all.resize(cells.count, len(vectors))
+    modes = to_all @ vectors
+    for part in chunks(vectors.shape[1], cells.size // cells.comm.size, _SHARED_AT_ONCE):
+        modes[:, part] = cells.accumulate(modes[:, part])
+    return modes
 
 
 def _leading_eigenpairs(matrix: Any, terms: int, title: str) -> tuple[Array, Array]:
@@ -253,7 +285,9 @@ def _eigenpairs(
             item.destroy()
 
 
-def _orient(cells: Domain, values: Array, vectors: Array, root: Array, terms: int) -> None:
+def _orient(
+    cells: Domain, values: Array, vectors: Array, from_cells: sparse.sparray, terms: int
+) -> None:
     """Fix signs, and rotations among equal eigenvalues, by a rule that ignores the partition.
 
     Within each group, the modes are the projections of fixed patterns, orthonormalised in turn.
@@ -261,7 +295,7 @@ def _orient(cells: Domain, values: Array, vectors: Array, root: Array, terms: in
     starts = np.flatnonzero(np.r_[True, values[1:] < values[:-1] * (1 - _REPEATED), True])
     groups = [slice(a, b) for a, b in itertools.pairwise(starts.tolist()) if a < terms]
     patterns = cells.noise(max(g.stop - g.start for g in groups))[: cells.owned] - 0.4
-    overlaps = total(cells.comm, vectors.T @ (root[:, None] * patterns))
+    overlaps = total(cells.comm, vectors.T @ (from_cells @ patterns))
     for group in groups:
         q, r = np.linalg.qr(overlaps[group, : group.stop - group.start])
         vectors[:, group] = vectors[:, group] @ (q * np.copysign(1, np.diag(r)))
