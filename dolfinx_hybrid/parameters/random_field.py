@@ -145,7 +145,7 @@ class RandomField(Field):
 
         The other arguments are those of `RandomField`. Truncation narrows the marginal.
         """
-        field = RandomField.__new__(RandomField)
+        field = RandomField.__new__(RandomField, mesh)
         Field.__init__(field, mesh, name, "RandomField")
         field.distribution = marginal
         domain = domain_of(field.cells, cells, field.title)

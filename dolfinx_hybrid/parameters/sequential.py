@@ -23,7 +23,7 @@ _LEVELS = 20  # so that three axes fit in one integer
 # By the number of axes: a block's halvings into boxes, its most points, and its most neighbours.
 _HALVINGS = {1: 6, 2: 5, 3: 6}
 _MOST_DRAWN = {1: 128, 2: 64, 3: 160}
-_NEIGHBOURS = {1: 32, 2: 96, 3: 288}
+_NEIGHBOURS = {1: 96, 2: 96, 3: 288}
 _LEAST_NEIGHBOURS = 48
 _WEIGHTS = 5e7  # for their memory's sake, a large mesh gets fewer neighbours
 _SWEEP = 32  # blocks along an axis, of which each waits for the one before
