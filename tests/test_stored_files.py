@@ -32,6 +32,17 @@ def test_results_of_version_1():
     assert found["first_passage"].reliability.lower == pytest.approx(least, rel=1e-6)
 
 
+def test_a_result_of_version_3():
+    """The mean over 10 cells of a field with 3 terms."""
+    x = np.arange(10) / 10
+    sizes, modes = np.linalg.eigh(np.exp(-abs(x[:, None] - x) / 0.5))
+    variances, found = sizes * modes.mean(axis=0) ** 2, dh.load(FILES / "moments_3.npz")
+    kept, lost = variances[-3:].sum() ** 0.5, variances[:-3].sum() ** 0.5
+    assert found["value"].std.upper == pytest.approx(kept)
+    assert found.truncation == pytest.approx({"value": lost / kept}, rel=0.05)  # an estimate
+    assert dh.load(FILES / "moments_1.npz").truncation == {}
+
+
 def test_a_checkpoint_of_version_1(tmp_path):
     path = shutil.copy(FILES / "checkpoint_1.bin", tmp_path)
     problem = dh.FunctionProblem(lambda x: x**3, {"x": stats.norm()})
