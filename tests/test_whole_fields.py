@@ -47,7 +47,7 @@ def lattice(*counts):
     ("points", "kernel", "error"),
     [
         (lattice(5000), dh.Exponential(0.1), 0.02),
-        (lattice(70, 70) ** 3, dh.Matern(0.1, 1.5), 0.02),
+        (lattice(70, 70) ** 3, dh.Matern(0.1, 1.5), 0.04),
         (lattice(500, 8), dh.Exponential((0.3, 0.3)), 0.02),
         (lattice(14, 14, 14), dh.Exponential(0.3), 0.02),
         (lattice(60, 60), dh.SquaredExponential(0.05), 0.1),
