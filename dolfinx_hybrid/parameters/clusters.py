@@ -25,6 +25,13 @@ class Clusters:
         """The number of points in each."""
         return np.diff(self.edges)
 
+    @property
+    def labels(self) -> Array:
+        """The cluster of each point."""
+        labels = np.empty_like(self.order)
+        labels[self.order] = np.repeat(np.arange(len(self.counts)), self.counts)
+        return labels
+
     def members(self, k: int) -> Array:
         """The points of one."""
         return self.order[self.edges[k] : self.edges[k + 1]]

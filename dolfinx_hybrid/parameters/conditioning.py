@@ -92,7 +92,7 @@ class Conditioned:
         patches = self._tree.of_at_most(_PATCH)
         # The nudge settles ties, which round-off would settle differently on each partition.
         nudge = 1e-6 * np.sqrt([2, 3, 5])[: points.shape[1]]
-        nearest = KDTree(self._tree.centres(patches)).query(points / self.length + nudge)[1]
+        nearest = patches.labels[self._sites.query(points / self.length + nudge)[1]]
         order = np.argsort(nearest, kind="stable")
         used, starts = np.unique(nearest[order], return_index=True)
         for k, served in zip(used, np.split(order, starts)[1:], strict=True):
