@@ -15,7 +15,7 @@ pytestmark = pytest.mark.serial
 ROOT = Path(dh.__file__).parent
 QUESTIONS = ["analyses", "propagation", "search", "runtime"]
 MODELS = ["problems", "enclosures", "reduction", "outputs", "solvers", "assembly", "forms"]
-SHARED = ["interfaces", "parameters", "results"]
+SHARED = ["interfaces", "parameters", "tables", "results"]
 MAY_IMPORT = {
     **{name: {*side[k:], *SHARED} for side in (QUESTIONS, MODELS) for k, name in enumerate(side)},
     **{name: set(SHARED[k:]) for k, name in enumerate(SHARED)},

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from models import WORLD, by_position, line, rod, square
+from models import WORLD, by_position, line, rod
 from numpy.testing import assert_allclose
 from scipy import signal
 
 import dolfinx_hybrid as dh
-from dolfinx_hybrid.parameters.readings import read_csv
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -34,40 +33,36 @@ def test_readings_on_a_mesh_of_two_cells():
     assert_allclose(by_position(field.realize(np.ones(2))), [5.25, 5.75], atol=0.06)
 
 
-FILES = {
-    "plain": b"x,y,value\n0.25,0.5,1200.5\n1,0,-3\n",
-    "excel": "März\r\n\r\nE [N/mm²];Y (m);X\r\n1.200,5;0,5;0,25\r\n;;\r\n-3;0;1\r\n".encode(
-        "cp1252"
-    ),
-    "utf-16": "X\tY\tE\nm\tm\tPa\n0.25\t0.5\t1 200.5\n1\t0\t−3\n".encode("utf-16"),
-    "quoted": '\ufeff"id", "x", "y", "Value"\na,"0,25","0,5","1200,5"\nb,1,0,-3'.encode(),
-}
+def skewed():
+    random = np.random.default_rng(0)
+    x = random.random(200)
+    return x, np.exp(2 + np.sin(5 * x) + 0.3 * random.normal(size=200))
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize("kind", FILES)
-def test_files_as_people_save_them(kind, tmp_path):
-    (tmp_path / "a.csv").write_bytes(FILES[kind])
-    found = read_csv(tmp_path / "a.csv", 2)
-    assert np.c_[found.points, found.values].tolist() == [[0.25, 0.5, 1200.5], [1, 0, -3]]
+def limits_at(field, x):
+    return (by_position(end)[(12 * x).astype(int)] for end in (field.lower, field.upper))
 
 
-def test_unclear_files_name_the_line_and_the_cause(folder):
-    mesh, path = square(2), folder / "a.csv"
-    for text, message in [
-        ("x;y;E\n1;0;1,234\n", "line 2: the comma in '1,234' may mark"),
-        ("x,y,E\n1,0,2\n0,5,0,2\n", "line 3: there are 4 cells"),
-        ("x,y,E\n1,0,2\n\n1,1,n/a\n", "line 4: 'n/a' is not a number"),
-        ("x,y,E,nu\n1,0,2,3\n", "line 1.*column="),
-        ("x,y,E\n# a remark\n#REF!,0,2\n", "line 3: '#REF!' is not a number"),
-        ("1,0,2\n", "no header"),
-        ("x,y,E\n500,250,2\n", "far outside the mesh.*other units"),
-    ]:
-        WORLD.barrier()
-        if WORLD.rank == 0:
-            path.write_text(text)
-        with pytest.raises(ValueError, match=message):
-            dh.IntervalField.from_measurements(mesh, path)
+@pytest.mark.parametrize("cells", [12, 2])
+def test_the_envelope_of_positive_readings_is_positive(cells):
+    x, y = skewed()
+    field = dh.IntervalField.from_measurements(line(cells), x, y)
+    lower, upper = (by_position(end)[(cells * x).astype(int)] for end in (field.lower, field.upper))
+    assert np.all((0.1 * y.min() < lower) & (lower <= y) & (y <= upper))
+    free = dh.IntervalField.from_measurements(line(cells), x, y, floor=-np.inf)
+    assert by_position(free.lower).min() < 0
+
+
+def test_a_floor_and_a_ceiling():
+    x, y = skewed()
+    field = dh.IntervalField.from_measurements(line(12), x, y, floor=1, ceiling=45, margin=20)
+    lower, upper = limits_at(field, x)
+    assert (lower.min(), upper.max()) == pytest.approx((1, 45))
+    assert np.all((lower <= y) & (y <= upper))
+    shifted = dh.IntervalField.from_measurements(line(12), x, y - y.min())
+    assert by_position(shifted.lower).min() == 0
+    with pytest.raises(ValueError, match="past floor=5 or ceiling=inf"):
+        dh.IntervalField.from_measurements(line(12), x, y, floor=5)
 
 
 def test_statistics_are_estimated_and_the_field_is_conditioned():

@@ -40,6 +40,13 @@ class FieldEstimate:
     noise: float
     readings: Readings
 
+    def __repr__(self) -> str:
+        length = " × ".join(f"{x:.4g}" for x in np.ravel(self.length))
+        return (
+            f"{self.readings}\n  Fit{' of the logarithm' * self.readings.logarithms}: mean "
+            f"{self.mean:.6g}, std {self.std:.4g}, length {length}, noise {self.noise:.4g}"
+        )
+
     def correlation(self) -> Exponential:
         """The correlation of the estimated length."""
         return Exponential(self.length)
@@ -62,10 +69,10 @@ def statistics_of(cells: Cells, readings: Readings, title: str) -> FieldEstimate
     with collective(cells.comm), limited_threads():
         if cells.comm.rank == 0:
             found = _estimated(readings, sides, title)
-    numbers, doubt = cells.comm.bcast(found)
+    (mean, std, length, noise), doubt = cells.comm.bcast(found)
     if doubt:
         warn(f"{title}: {doubt}")
-    return FieldEstimate(*numbers, readings=readings)
+    return FieldEstimate(mean, std, length, noise, readings)
 
 
 def _estimated(readings: Readings, sides: Array, title: str) -> tuple[tuple, str | None]:

@@ -1,5 +1,6 @@
 """Interval fields: one independent interval in each cell, or for each cell tag."""
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,11 @@ from .._checks import positive
 from .._typing import Array, Selection
 from .base import between
 from .cells import Cells
-from .envelope import envelope_of
+from .envelope import Limits, envelope_of
 from .escapes import inherited
 from .field import Field, TaggedField
 from .interval_grid import blending
-from .readings import readings_of
+from .readings import Request, readings_of
 from .region import domain_of, inside
 from .sources import Intervals
 
@@ -73,30 +74,53 @@ class IntervalField(Field):
     @staticmethod
     def from_measurements(
         mesh: Any,
-        points: Any,
+        source: Any = None,
         values: Any = None,
         *,
         margin: float = 0.0,
+        floor: float | None = None,
+        ceiling: float | None = None,
         length: float | None = None,
         name: str | None = None,
-        column: str | None = None,
+        column: str | int | None = None,
+        coordinates: Sequence[str | int] | None = None,
+        scale: float | Sequence[float] = 1,
+        missing: Iterable[float | str] = (),
         decimal: str | None = None,
+        sheet: str | int | None = None,
+        points: Any = None,
     ) -> "IntervalField":
-        """A smooth envelope that holds every reading. `.measured.plot()` draws it. Collective.
+        """A smooth envelope that holds every reading. Collective.
+
+        Printing its `.measured` says what was read, and `.measured.plot()` draws it.
 
         Args:
-            points, values: Arrays of shapes (n, dimension) and (n,). Or `points` is the path of a
-                CSV file with the columns x, y, z and one of values.
+            source, values: Points of shape (n, dimension) and n values. Or `source` alone is a
+                DataFrame, or the path of a text file, a Geo-EAS file or an .xlsx workbook.
             margin: More room on both sides, in the unit of the values.
-            column, decimal: The file's column of values and decimal mark, where those are unclear.
+            floor, ceiling: What the field can never pass. If no reading is negative, the floor is
+                zero by default.
+            column, coordinates: The names of the table's columns, or their numbers from 0, where
+                those are unclear.
+            scale: What takes the coordinates to the mesh's unit: a factor, or one for each.
+            missing: Further numbers and words that stand for a missing value.
+            decimal, sheet: The file's decimal mark and the workbook's sheet, where unclear.
+            points: Another name for `source`.
+
+        Example:
+            >>> t = IntervalField.from_measurements(mesh, "scan.xlsx", column="t", scale=1e-3)
         """
         cells, title = Cells.of(mesh), f"IntervalField {name or 'from measurements'!r}"
         if not 0 <= margin < np.inf:
             raise ValueError(f"{title}: margin must be finite and not negative, not {margin!r}.")
-        readings = readings_of(cells, points, values, title, column=column, decimal=decimal)
-        measured, trend = envelope_of(cells, readings, margin)
-        ends = (cells.function(trend + room, "bound") for room in (-measured.below, measured.above))
-        field = IntervalField(mesh, next(ends), next(ends), name, length=length)
+        request = Request(
+            source, values, points, column, coordinates, scale, missing, decimal, sheet
+        )
+        readings = readings_of(cells, request, title)
+        limits = Limits.of(readings, floor, ceiling, title)
+        measured, trend = envelope_of(cells, readings, margin, limits)
+        lower, upper = (cells.function(end, "bound") for end in measured.ends(trend))
+        field = IntervalField(mesh, lower, upper, name, length=length)
         field.measured = measured
         return field
 

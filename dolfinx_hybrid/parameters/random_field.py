@@ -1,9 +1,10 @@
 """Random fields: a marginal law in each cell, of a Gaussian field with some correlation."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from .gaussian import Gaussian, Whole
 from .imprecise import source_of
 from .interval_length import is_uncertain, length_at
 from .marginals import ByMoments, Marginal, Translated
-from .readings import Readings, readings_of
+from .readings import Request, readings_of
 from .region import Domain, domain_of, inside, padded
 from .scatter import Blend, Scatter, check_truncation, explained, left_by, share_left
 from .sources import Numbers, Stack
@@ -145,7 +146,7 @@ class RandomField(Field):
 
         The other arguments are those of `RandomField`. Truncation narrows the marginal.
         """
-        field = RandomField.__new__(RandomField, mesh)
+        field = RandomField.__new__(RandomField, mesh)  # type: ignore[call-arg]
         Field.__init__(field, mesh, name, "RandomField")
         field.distribution = marginal
         domain = domain_of(field.cells, cells, field.title)
@@ -167,15 +168,20 @@ class RandomField(Field):
     @staticmethod
     def from_measurements(
         mesh: Any,
-        points: Any,
+        source: Any = None,
         values: Any = None,
         *,
         distribution: str = "gaussian",
         terms: int | None = None,
         variance: float | None = None,
         name: str | None = None,
-        column: str | None = None,
+        column: str | int | None = None,
+        coordinates: Sequence[str | int] | None = None,
+        scale: float | Sequence[float] = 1,
+        missing: Iterable[float | str] = (),
         decimal: str | None = None,
+        sheet: str | int | None = None,
+        points: Any = None,
     ) -> "RandomField":
         """A field with the statistics of some readings, conditioned on them. Collective.
 
@@ -185,11 +191,17 @@ class RandomField(Field):
         """
         cells, title = Cells.of(mesh), f"RandomField {name or 'from measurements'!r}"
         one_of(distribution, ("gaussian", "lognormal"), f"{title}: distribution")
-        readings = readings_of(cells, points, values, title, column=column, decimal=decimal)
+        request = Request(
+            source, values, points, column, coordinates, scale, missing, decimal, sheet
+        )
+        readings = readings_of(cells, request, title)
         if distribution == "lognormal":
-            if readings.values.min() <= 0:
-                raise ValueError(f"{title}: a lognormal field needs positive readings.")
-            readings = Readings(readings.points, np.log(readings.values))
+            if (count := np.sum(readings.values <= 0)) > 0:
+                raise ValueError(
+                    f"{title}: a lognormal field needs positive readings, but {count} are not, "
+                    f"down to {readings.values.min():g}. Codes for a gap go in missing=."
+                )
+            readings = replace(readings, values=np.log(readings.values), logarithms=True)
         measured = statistics_of(cells, readings, title)
         mean, std = measured.conditioned(cells.centres)
         if distribution == "lognormal":

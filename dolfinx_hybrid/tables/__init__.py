@@ -1,0 +1,1 @@
+"""Users' tables of measurements: text files, workbooks and DataFrames. Needs no DOLFINx."""

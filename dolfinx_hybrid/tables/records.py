@@ -1,0 +1,250 @@
+"""The readings in a table: its rows of numbers, apart from gaps, titles and summaries."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .columns import Wanted, along, counts_rows, holds_text, is_label, stem
+from .numerals import is_gap, is_number, numbers_in, shown_decimal, starts_as_number, with_mark
+from .sheets import frame_table, is_frame, workbook_table
+from .table import Column, Table
+from .text import text_table
+
+MOST_BYTES = 1_000_000_000
+_SUMMARIES = (
+    *("mean", "average", "avg", "median", "total", "subtotal", "sum", "min", "max", "minimum"),
+    *("maximum", "std", "stdev", "stddev", "sd", "deviation", "variance", "cov", "count"),
+    *("mittel", "mittelwert", "summe", "gesamt", "moyenne", "somme", "media", "promedio"),
+)
+_SUMMARY = re.compile(rf"(?<![^\W_])({'|'.join(_SUMMARIES)})(?![^\W_])", re.IGNORECASE)
+_MOST_LABELS = 4  # columns, in which the name of a summary is looked for
+
+
+@dataclass
+class Records:
+    """Points and values as they were given, and what became of the other rows.
+
+    Attributes:
+        columns: The names of the coordinates and of the values.
+        lines: Each row's number in the source.
+        skipped: The number of other rows, by their kind.
+        doubts: What the user should be warned of.
+    """
+
+    source: str
+    columns: list[str]
+    points: Array
+    values: Array
+    lines: Array
+    counts_in: str = "reading"
+    skipped: Counter[str] = field(default_factory=Counter)
+    doubts: list[str] = field(default_factory=list)
+
+    def at(self, row: Any) -> str:
+        """A row's place in the source, for a message."""
+        return f"{self.source}, {self.counts_in} {self.lines[row]}"
+
+    def skip(self, rows: Array, kind: str) -> None:
+        """Leave out the rows of a mask, and count them."""
+        if rows.any():
+            self.skipped[kind] += int(rows.sum())
+            self.points, self.values, self.lines = (
+                x[~rows] for x in (self.points, self.values, self.lines)
+            )
+
+
+def is_table(source: Any) -> bool:
+    return isinstance(source, str | PathLike) or is_frame(source)
+
+
+def table_of(source: Any, wanted: Wanted, sheet: str | int | None = None) -> Table:
+    """The table in a DataFrame or a file, whatever that is called."""
+    data = b""
+    if not is_frame(source):
+        if Path(source).stat().st_size > MOST_BYTES:
+            raise ValueError(f"{source} is over {MOST_BYTES // 10**9} GB. Thin the readings out.")
+        data = Path(source).read_bytes()
+    if data.startswith(b"PK\x03\x04"):
+        return workbook_table(str(source), data, wanted, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{source} is an .xls or a locked workbook. Save it as .xlsx or CSV.")
+    if sheet is not None:
+        raise ValueError("sheet= is for a workbook, and the source is none.")
+    return frame_table(source) if is_frame(source) else text_table(str(source), data, wanted)
+
+
+def records_of(
+    table: Table, wanted: Wanted, decimal: str | None = None, gaps: Collection[str] = ()
+) -> Records:
+    """The rows that have a point and a value. `gaps` are further words for a missing value."""
+    axes = wanted.axes(table)
+    numeric = [*axes, wanted.values(table, axes)]
+    others = [k for k in range(len(table.names)) if k not in numeric]
+    labels = [k for k in others if is_label(table.names[k]) or _mostly_text(table.sampled(k))]
+    labels = sorted({*others[:1], *labels[:_MOST_LABELS]})
+    lines, columns = table.read(numeric, labels)
+    cells = dict(zip([*numeric, *labels], columns, strict=True))
+
+    doubts = list(_doubts_of_columns(table, wanted, numeric))
+    if decimal is None:
+        decimal = _decimal_mark(table, lines, [cells[k] for k in numeric], doubts)
+    parsed = [numbers_in(cells[k], decimal) for k in numeric]
+    numbers = np.column_stack([values for values, _ in parsed])
+    words = [{row: x for row, x in found.items() if x not in gaps} for _, found in parsed]
+
+    kinds = {row: "with a summary" for k in labels for row in _summaries(table.names[k], cells[k])}
+    for row in sorted(set().union(*words) - set(kinds)):
+        said = {k: found[row] for k, found in zip(numeric, words, strict=True) if row in found}
+        kinds[row] = _kind_of_row(table, lines[row], numbers[row], said, numeric, decimal)
+    for row in np.flatnonzero(np.isnan(numbers).any(axis=1)).tolist():
+        blank = all(_is_blank(column[row]) for column in columns)
+        kinds.setdefault(row, "" if blank else "with a gap")
+
+    kept = np.ones(len(lines), dtype=bool)
+    kept[list(kinds)] = False
+    first = kept.argmax() if kept.any() else 0  # units and rules above it belong to the header
+    counted = (kind for row, kind in kinds.items() if kind and (kind != "of text" or row > first))
+    numbers = numbers[kept] if kinds else numbers
+    return Records(
+        table.source,
+        [table.names[k] or f"column {k}" for k in numeric],
+        numbers[:, :-1],
+        numbers[:, -1],
+        lines[kept],
+        table.counts_in,
+        Counter(counted),
+        doubts,
+    )
+
+
+def _is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _mostly_text(cells: list[str]) -> bool:
+    return holds_text(cells) or 2 * sum(map(is_number, cells)) < len(cells)
+
+
+def _doubts_of_columns(table: Table, wanted: Wanted, numeric: list[int]) -> Iterator[str]:
+    where, values = table.at(table.header), numeric[-1]
+    guessed = wanted.column is None and stem(table.names[values]) != "value"
+    if guessed and counts_rows(table.sampled(values)):
+        yield (
+            f"{where}: the values in {table.called(values)} go up in ones, as the numbers of rows "
+            "do. If they are the readings, say so with column=."
+        )
+    if wanted.coordinates is None and len(numeric) == 3:
+        level = [k for k in numeric[:-1] if len(set(table.sampled(k))) == 1]
+        unused = [k for k in along(table.names, 2, numeric) if len(set(table.sampled(k))) > 2]
+        if len(level) == 1 and unused and len(table.sample) > 2 and _constant(table, level[0]):
+            yield (
+                f"{where}: {table.called(level[0])} is taken as a coordinate and never changes, "
+                f"while {table.called(unused[0])} does and is not used. Name the mesh's two "
+                "coordinates with coordinates=."
+            )
+
+
+def _constant(table: Table, place: int) -> bool:
+    return len(set(table.read([place], [])[1][0])) == 1
+
+
+def _decimal_mark(table: Table, lines: Array, columns: list[Column], doubts: list[str]) -> str:
+    """The mark that the numbers show: those that are read, or else those beside them."""
+    texts = [column for column in columns if isinstance(column, list)]
+    marked = {}
+    for mark in ".,":
+        marked[mark] = [with_mark(column, mark) for column in texts]
+        if shown := shown_decimal([x for found in marked[mark] for x in found], mark):
+            return shown
+    beside = [cell for row in table.sample for cell in row]
+    shown_beside = {shown_decimal(with_mark(beside, mark), mark) for mark in ".,"} - {None}
+    if len(shown_beside) == 1:
+        return str(shown_beside.pop())
+    for mark, name in (",", "comma"), (".", "point"):
+        for column, found in zip(texts, marked[mark], strict=True):
+            if not found or (mark == "." and table.delimiter == ","):
+                continue
+            row = next(k for k, cell in enumerate(column) if mark in cell and is_number(cell))
+            unclear = (
+                f"{table.at(lines[row])}: the {name} in {column[row].strip()!r} may mark decimals "
+                "or thousands. Say which with decimal=',' or decimal='.'."
+            )
+            if mark == "," or _hundreds_beside(column, found):
+                raise ValueError(unclear)
+            if table.delimiter == ";":
+                doubts.append(f"{unclear} It is taken to mark decimals.")
+                return "."
+    return "."
+
+
+def _hundreds_beside(column: list[str], pointed: list[str]) -> bool:
+    """Whether whole numbers are far above all those with a point, as 987 is above 1.234."""
+    whole = [int(cell) for cell in column[:5000] if re.fullmatch(r"\s*\d{1,3}\s*", cell)]
+    return bool(whole) and bool(np.median(whole) > 10 * np.median(np.abs(np.array(pointed, float))))
+
+
+def _summaries(name: str, column: Column) -> list[int]:
+    """The rows that a column calls a mean, a total or the like.
+
+    Outside a column of labels, "average" may be a grade and "Max" a person. There it counts only
+    in the last rows, and if it is nowhere else.
+    """
+    if isinstance(column, np.ndarray):
+        return []
+    joined = "\n".join(column).lower()
+    if not any(word in joined for word in _SUMMARIES):
+        return []
+    matching = {cell for cell in set(column) if _SUMMARY.search(cell)}
+    rows = [row for row, cell in enumerate(column) if cell in matching]
+    if not rows or 2 * len(rows) > len(column):
+        return []
+    names_rows = is_label(name) and not re.match("note|comment|remark", stem(name))
+    if names_rows:  # a name that several rows in a row share is that of a place
+        return [k for k in rows if column[max(k - 1, 0) : k + 2].count(column[k]) == 1]
+    last = all(is_gap(cell) or cell in matching for cell in column[rows[0] :])
+    at_the_end = last and len(column) - rows[-1] < 3 and len(matching) == len(rows)
+    return rows if at_the_end and all(len(cell.split()) < 3 for cell in matching) else []
+
+
+def _kind_of_row(
+    table: Table, line: int, numbers: Array, said: dict[int, str], numeric: list[int], decimal: str
+) -> str:
+    """Why a row with words in the columns `said` is no reading. If it may be one, raise."""
+    if all(k in said for k in numeric):
+        _refuse_another_header(table, line, said)
+    at_point = [said[k] for k in numeric[:-1] if k in said]
+    if any(_SUMMARY.search(x) for x in at_point):
+        return "with a summary"
+    if np.isnan(numbers[:-1]).all() and not any(map(starts_as_number, at_point)):
+        return "of text"
+    if np.isnan(numbers[-1]) and numeric[-1] not in said:
+        return "with a gap"
+    place, word = next(iter(said.items()))
+    remedy = (
+        "Give the right one with decimal="
+        if is_number(word)
+        else f"If it stands for a missing value, add missing=[{word[:40]!r}]"
+    )
+    raise ValueError(
+        f"{table.at(line)}: {word[:40]!r} is not a number with the decimal mark {decimal!r}, under "
+        f"{table.called(place)}. {remedy}."
+    )
+
+
+def _refuse_another_header(table: Table, line: int, said: dict[int, str]) -> None:
+    """The same header may come again. Another one would change what the cells below it mean."""
+    own = {k: table.names[k].casefold() for k in said}
+    found = {k: word.lstrip("#\ufeff ").casefold() for k, word in said.items()}
+    coordinates = {stem(name) for name in list(own.values())[:-1]} - {""}
+    if found != own and coordinates and coordinates <= set(map(stem, found.values())):
+        raise ValueError(
+            f"{table.at(line)}: another table starts, with the columns {list(said.values())}. "
+            "Give each table a file of its own."
+        )
