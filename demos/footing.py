@@ -52,5 +52,6 @@ problem = dh.StaticProblem(
 result = dh.sample(problem, samples=400)
 dh.write("output/footing/soil.pvd", E.realize(np.random.default_rng(0).normal(size=E.terms)))
 if mesh.comm.rank == 0:
+    print(E.measured)
     print(result)
     result.plot("output/footing/pbox.png")

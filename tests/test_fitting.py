@@ -59,7 +59,7 @@ def test_the_fit_is_the_peak_of_the_likelihood():
     fit = fitted(x, y)
     assert isinstance(fit.length, float)
     assert_allclose([fit.mean, fit.std, fit.length, fit.noise], peak, rtol=0.01)
-    assert y.mean() - fit.mean > 0.2
+    assert y.mean() > 1.01 * peak[0]  # so the plain average would not pass
 
 
 def test_units_origin_and_order_do_not_matter():
@@ -78,9 +78,19 @@ def test_units_origin_and_order_do_not_matter():
 @pytest.mark.parametrize(("holes", "readings"), [(10, 25), (12, 60)])
 def test_boreholes_give_one_length_in_plan_and_one_in_depth(holes, readings):
     x, length = boreholes(holes, readings), np.array([0.5, 0.5, 0.06])
-    fit = fitted(x, drawn(x, length))
-    assert fit.length[0] == fit.length[1]
-    assert_allclose(fit.length, length, rtol=0.4)
+    y = drawn(x, length)
+
+    def surprise(p):
+        mean, std, plan, depth = p
+        root = linalg.cholesky(of_readings(x, np.array([plan, plan, depth]), std), lower=True)
+        z = linalg.solve_triangular(root, y - mean, lower=True)
+        return z @ z / 2 + np.log(root.diagonal()).sum()
+
+    peak = optimize.minimize(surprise, [10, 1, 0.5, 0.06], bounds=[(0.01, 20)] * 4)
+    fit = fitted(x, y)
+    assert fit.length[0] == fit.length[1] > 5 * fit.length[2]
+    # Within the 95 % confidence interval of even a single number.
+    assert surprise([fit.mean, fit.std, *fit.length[1:]]) < peak.fun + 1.92
 
 
 @pytest.mark.serial
@@ -95,7 +105,7 @@ def test_scatter_with_no_correlation_is_not_written_off_as_noise():
     y = np.random.default_rng(0).normal(100, 20, len(x))
     with pytest.warns(UserWarning, match="no correlation.*scatter from noise"):
         fit = fitted(x, y)
-    assert_allclose([fit.mean, fit.std, fit.noise], [y.mean(), y.std(), 0], rtol=0.03, atol=0.01)
+    assert_allclose([fit.mean, fit.std, fit.noise], [100, 20, 0], rtol=0.03, atol=0.01)
 
 
 @pytest.mark.serial

@@ -16,7 +16,7 @@ TWO = [[1, 0, -3], [0.25, 0.5, 1200.5]]
 
 @pytest.fixture
 def reading(tmp_path):
-    """Reads a text, some bytes or any other source, and gives the readings if nothing is doubted."""
+    """Reads a text, some bytes or any other source, and checks what is doubted."""
 
     def found(source, box=UNIT, doubt=None, **options):
         if isinstance(source, str | bytes):
@@ -159,7 +159,7 @@ def test_units_and_places(reading):
     values, box = np.arange(30.0), [[0, 0], [4000, 1000]]
     reading(x, box, "1000 times", values=values)
     assert_allclose(reading(x, box, values=values, scale=1000).points, 1000 * x)
-    reading(x + (2000, 500), box, values=values)  # a cluster
+    reading(np.add(x, (2000, 500)), box, values=values)  # a cluster
     reading(x * (0, 1000) + (30, 0), box, values=values)  # one borehole
     reading(x * 200, box, values=values)  # a corner
     reading("x [m],y [mm],t\n0.5,0.7,2\n", doubt="different units")
@@ -262,7 +262,7 @@ def test_every_rank_gets_the_readings_the_warnings_and_the_errors(folder):
         field = dh.IntervalField.from_measurements(mesh, points=path, column="E")
     assert_allclose(by_position(field.upper), 2)
     assert "kept 2 readings, skipped 1 row with a gap" in str(field.measured)
-    with pytest.raises(ValueError, match="'t': .*line 1: column='G' is none of"):
+    with pytest.raises(ValueError, match=r"'t': .*line 1: column='G' is none of"):
         dh.RandomField.from_measurements(mesh, path, column="G", name="t")
     with pytest.raises(FileNotFoundError):
         dh.IntervalField.from_measurements(mesh, folder / "none.csv")

@@ -19,7 +19,8 @@ from .correlations import Stationary
 LEAST_NOISE = 1e-8  # of the variance, which keeps the matrices positive
 _MOST_AT_ONCE = 2000  # readings in one dense matrix
 _PATCH = 128  # of more readings, so many share one matrix for the points around them
-_AROUND_PATCH = 512  # clusters in that matrix
+_AROUND_PATCH = 512  # clusters in that matrix, at least
+_PATCHES_WORK = 30 * 1400**3  # in all, which sets how many more it may have: about two seconds
 _AROUND_BLOCK = 128  # clusters that a block of cells sees, beside those for the readings in it
 _EACH_POINT = 6  # clusters that each cell of a block may bring along
 
@@ -95,8 +96,11 @@ class Conditioned:
         nearest = patches.labels[self._sites.query(points / self.length + nudge)[1]]
         order = np.argsort(nearest, kind="stable")
         used, starts = np.unique(nearest[order], return_index=True)
+        count = int(
+            np.clip(np.cbrt(_PATCHES_WORK / len(patches.counts)), _AROUND_PATCH, _MOST_AT_ONCE)
+        )
         for k, served in zip(used, np.split(order, starts)[1:], strict=True):
-            yield self._kriging(self._scaled[patches.members(k)[:_PATCH]], _AROUND_PATCH), served
+            yield self._kriging(self._scaled[patches.members(k)[:_PATCH]], count), served
 
     @cached_property
     def _sites(self) -> KDTree:

@@ -91,7 +91,10 @@ class _Layout:
         rows = (row for _, row in islice(self.rows(head), 30))
         count = len(self.names)
         return sum(
-            len(row) >= count and not any(row[count:]) and any(map(_is_bare_number, row))
+            len(row) >= count
+            and not any(row[count:])
+            and any(map(is_number, row))
+            and not row[0].endswith(",")
             for row in rows
         )
 
@@ -99,10 +102,6 @@ class _Layout:
         """With the delimiter of the rows, which need not be that of the header."""
         others = (replace(self, delimiter=delimiter) for delimiter in _DELIMITERS)
         return max([self, *others], key=lambda layout: layout.agreement(head))
-
-
-def _is_bare_number(cell: str) -> bool:
-    return is_number(cell) and not cell.endswith(",")
 
 
 def _geo_eas(head: list[str]) -> _Layout | None:
@@ -181,7 +180,8 @@ def _with_any_header(head: list[str], bare: _Layout) -> _Layout:
     for index in above:
         for names, delimiter in _headers(head[index]):
             in_full = delimiter == bare.delimiter and delimiter != " "
-            if len(names) == len(bare.names) or (in_full and len(names) > 1):
+            alike = len(names) == len(bare.names) and not any(map(is_number, names))
+            if alike or (in_full and len(names) > 1):
                 return replace(bare, names=names, start=index + 1, header=index + 1)
     return bare
 
