@@ -32,7 +32,7 @@ def reading(tmp_path):
 
 
 def rows(readings):
-    return np.c_[readings.points, readings.values].tolist()
+    return np.c_[readings.points, readings.values][np.argsort(readings.values)].tolist()
 
 
 FILES = {
@@ -245,13 +245,36 @@ def written(table, random):
 @pytest.mark.serial
 def test_one_table_written_in_many_ways_is_read_back(reading):
     random = np.random.default_rng(0)
-    for count in [12] * 200 + [9000] * 4:
+    for count in [12] * 200 + [6000] * 12:
         table = np.round(random.random((count, 3)) * (3000, 500, 40_000), 4)
         table[random.choice(count, 2, replace=False), 2] = np.nan
         data = written(table, random)
         found = reading(data, [[0, 0], [3000, 500]])
         kept = table[~np.isnan(table[:, 2])]
-        assert rows(found) == kept[np.lexsort(kept.T)].tolist(), data[:500]
+        assert_allclose(np.c_[found.points, found.values], kept, 1e-15, err_msg=str(data[:500]))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("delimiter", "odd", "message"),
+    [
+        (" ", "7 0,5 0,5 80", "4 cells"),
+        (" ", "7 0,5 0,5 1 200 80", "6 cells"),
+        (";", "7;0,5;0,5;1.5;80", "'1.5' is not a number"),
+        (";", "7;0,5;0,5;soft;80", "'soft' is not a number"),
+        (";", "Mean;0,5;0,5;3;80", None),
+        (";", "# 7;0,5;0,5;3;80", None),
+        (" ", "", None),
+    ],
+)
+def test_an_odd_line_deep_in_a_long_file(delimiter, odd, message, reading):
+    half = [delimiter.join(["7", "0,25", "0,75", "2,5", "80"])] * 10_000
+    text = "\n".join([delimiter.join(["id", "x", "y", "E", "h"]), *half, odd, *half])
+    if message:
+        with pytest.raises(ValueError, match=f"line 10002: .*{message}"):
+            reading(text, column="E")
+    else:
+        assert reading(text, column="E").values.tolist() == [2.5] * 20_000
 
 
 def test_every_rank_gets_the_readings_the_warnings_and_the_errors(folder):

@@ -1,7 +1,7 @@
 """Measurements at points, from arrays or a table, and checked against the mesh."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -84,7 +84,8 @@ def readings_of(cells: Cells, request: Request, title: str) -> Readings:
     readings, doubts = found if found and cells.comm.size == 1 else cells.comm.bcast(found)
     for doubt in doubts:
         warn(f"{title}: {doubt}")
-    return readings
+    order = np.lexsort((*readings.points.T, readings.values))  # so that of the rows does not matter
+    return replace(readings, points=readings.points[order], values=readings.values[order])
 
 
 def read(request: Request, box: Array) -> tuple[Readings, list[str]]:
@@ -105,9 +106,10 @@ def read(request: Request, box: Array) -> tuple[Readings, list[str]]:
         )
     _to_mesh(records, scale, box)
     _check_place(records, box)
-    order = _sorted(records.points, records.values)
-    points, values, columns = records.points[order], records.values[order], tuple(records.columns)
-    return Readings(points, values, records.source, columns, dict(records.skipped)), records.doubts
+    columns, skipped = tuple(records.columns), dict(records.skipped)
+    return Readings(
+        records.points, records.values, records.source, columns, skipped
+    ), records.doubts
 
 
 def _missing(missing: Any) -> tuple[set[str], list[float]]:
@@ -188,7 +190,7 @@ def _skip_codes(records: Records, given: list[float], box: Array, scale: Array) 
     for code in given:
         same = np.isclose(records.values, code, rtol=1e-7, atol=0, equal_nan=True)
         records.skip(same, f"with the code {code:g}")
-    sure, unsure = judged(records.values[np.isfinite(records.values)])
+    sure, unsure = judged(records.values)
     for code in sure:
         records.skip(records.values == code, f"with the code {code:g}")
     for code in unsure:
@@ -199,8 +201,9 @@ def _skip_codes(records: Records, given: list[float], box: Array, scale: Array) 
     # A coordinate that lies on the mesh is no code, and nor is one among others like it.
     for axis in range(len(scale)):
         x = records.points[:, axis]
-        distances = np.abs(x * scale[axis] - box[:, axis].mean()) - np.ptp(box[:, axis]) / 2
-        if (far := distances > _FAR * np.ptp(box, axis=0).max()).any():
+        reach = box[:, axis] + _FAR * np.ptp(box, axis=0).max() * np.array([-1, 1])
+        low, high = np.sort(reach / scale[axis])
+        if (far := (x < low) | (x > high)).any():
             coded = far & (usual_codes(x) | np.isin(x, given))
             if np.array_equal(coded, far):
                 records.skip(coded, "with a code for a coordinate")
@@ -214,7 +217,8 @@ def _to_mesh(records: Records, scale: Array, box: Array) -> None:
             f"{records.source}: the coordinates {records.columns[:-1]} are in different units, "
             "which are not converted. Give scale= a factor for each."
         )
-    points = records.points * scale
+    points = records.points
+    points *= scale
     for axis, name in enumerate(records.columns[:-1]):
         below = box[1, axis] <= 1e-9 * -box[0, axis]
         if is_depth(name) and below and points[:, axis].min() >= 0 < points[:, axis].max():
@@ -257,14 +261,3 @@ def _fitting_factors(extent: Array, box: Array) -> Iterator[float]:
         fits = _outside(factor * extent, box).max() < 0.05
         if fits and shares.max() > 0.2 and shares.min() >= least:
             yield factor
-
-
-def _sorted(points: Array, values: Array) -> Array:
-    """An order that does not depend on that of the rows."""
-    order = np.argsort(values)
-    ranked = values[order]
-    same = np.r_[False, ranked[1:] == ranked[:-1], False]
-    tied = np.flatnonzero(same[1:] | same[:-1])
-    rows = order[tied]
-    order[tied] = rows[np.lexsort((*points[rows].T, values[rows]))]
-    return order

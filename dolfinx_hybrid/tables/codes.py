@@ -31,7 +31,9 @@ def usual_codes(values: Array) -> Array:
 def judged(values: Array) -> tuple[list[float], list[float]]:
     """The codes that stand apart from the readings, and those that might be either."""
     suspects = usual_codes(values)
-    rest = values[~suspects]
+    if not suspects.any():
+        return [], []
+    rest = values[~suspects & np.isfinite(values)]
     codes, counts = np.unique(values[suspects], return_counts=True)
     if not len(rest):
         return (codes.tolist() if len(codes) == 1 and codes[0] <= -999 else []), []

@@ -9,12 +9,12 @@ import numpy as np
 from .._typing import Array
 from .table import Column
 
-_GAPS = (
+GAPS = (
     *("", "NA", "N/A", "n/a", "NaN", "#N/A", "#NV", "<NA>", "n.a.", "n.d.", "nd", "k.A.", "NULL"),
     *("None", "nil", "missing", "nodata", "no data", "-", "--", "---", "–", "—", ".", "?", "*"),
 )
-_FOLDED_GAPS = {gap.casefold() for gap in _GAPS}
-_AS_NAN = dict.fromkeys(_GAPS, "nan")
+_FOLDED_GAPS = {gap.casefold() for gap in GAPS}
+_AS_NAN = dict.fromkeys(GAPS, "nan")
 _SPACED = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _NUMERAL = re.compile(r"[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
@@ -24,7 +24,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _BLOCK = 512  # cells, which are converted at once unless one of them is unusual
-_WITNESSES = 5000  # cells with a mark, from which it is judged
+_WITNESSES = 1000  # cells with a mark, from which it is judged
 
 
 def _tidy(cell: str) -> str:

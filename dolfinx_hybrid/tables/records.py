@@ -14,7 +14,7 @@ from .._typing import Array
 from .columns import Wanted, along, counts_rows, holds_text, is_label, stem
 from .numerals import is_gap, is_number, numbers_in, shown_decimal, starts_as_number, with_mark
 from .sheets import frame_table, is_frame, workbook_table
-from .table import Column, Table
+from .table import Column, Part, Row, Table
 from .text import text_table
 
 MOST_BYTES = 1_000_000_000
@@ -89,43 +89,56 @@ def records_of(
     others = [k for k in range(len(table.names)) if k not in numeric]
     labels = [k for k in others if is_label(table.names[k]) or _mostly_text(table.sampled(k))]
     labels = sorted({*others[:1], *labels[:_MOST_LABELS]})
-    lines, columns = table.read(numeric, labels)
-    cells = dict(zip([*numeric, *labels], columns, strict=True))
-
     doubts = list(_doubts_of_columns(table, wanted, numeric))
-    if decimal is None:
-        decimal = _decimal_mark(table, lines, [cells[k] for k in numeric], doubts)
-    parsed = [numbers_in(cells[k], decimal) for k in numeric]
-    numbers = np.column_stack([values for values, _ in parsed])
-    words = [{row: x for row, x in found.items() if x not in gaps} for _, found in parsed]
+    decimal = decimal or _shown_in([table.sampled(k) for k in numeric])
+    parts = list(table.read(numeric, labels, decimal))
+    decimal = decimal or _decimal_mark(table, parts, numeric, doubts)
 
-    kinds = {row: "with a summary" for k in labels for row in _summaries(table.names[k], cells[k])}
-    for row in sorted(set().union(*words) - set(kinds)):
-        said = {k: found[row] for k, found in zip(numeric, words, strict=True) if row in found}
-        kinds[row] = _kind_of_row(table, lines[row], numbers[row], said, numeric, decimal)
-    for row in np.flatnonzero(np.isnan(numbers).any(axis=1)).tolist():
-        blank = all(_is_blank(column[row]) for column in columns)
-        kinds.setdefault(row, "" if blank else "with a gap")
-
-    kept = np.ones(len(lines), dtype=bool)
-    kept[list(kinds)] = False
-    first = kept.argmax() if kept.any() else 0  # units and rules above it belong to the header
-    counted = (kind for row, kind in kinds.items() if kind and (kind != "of text" or row > first))
-    numbers = numbers[kept] if kinds else numbers
+    numbers, lines = [], []
+    skipped: Counter[str] = Counter()
+    for part in parts:
+        found, kinds = _rows_of(table, part, numeric, decimal, gaps, last=part is parts[-1])
+        kept = np.ones(len(part.lines), dtype=bool)
+        kept[list(kinds)] = False
+        # Units and rules above the first reading belong to the header.
+        start = kept.argmax() if part is parts[0] and kept.any() else 0
+        skipped.update(x for row, x in kinds.items() if x and (x != "of text" or row >= start))
+        numbers.append(found[:, kept] if kinds else found)
+        lines.append(part.lines[kept] if kinds else part.lines)
+    columns = np.hstack(numbers)
     return Records(
         table.source,
         [table.names[k] or f"column {k}" for k in numeric],
-        numbers[:, :-1],
-        numbers[:, -1],
-        lines[kept],
+        columns[:-1].T,
+        columns[-1],
+        np.concatenate(lines),
         table.counts_in,
-        Counter(counted),
+        skipped,
         doubts,
     )
 
 
-def _is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell.strip()
+def _rows_of(
+    table: Table, part: Part, numeric: list[int], decimal: str, gaps: Collection[str], last: bool
+) -> tuple[Array, dict[int, str]]:
+    """The numbers of each column, and the kind of each row that is no reading: "" if blank."""
+    parsed = [numbers_in(part.columns[k], decimal) for k in numeric]
+    numbers = np.array([values for values, _ in parsed])
+    words = [{row: x for row, x in found.items() if x not in gaps} for _, found in parsed]
+    kinds = {
+        row: "with a summary"
+        for k, column in part.columns.items()
+        if k not in numeric
+        for row in _summaries(table.names[k], column, last)
+    }
+    for row in sorted(set().union(*words) - set(kinds)):
+        said = {k: found[row] for k, found in zip(numeric, words, strict=True) if row in found}
+        kinds[row] = _kind_of_row(table, part.lines[row], numbers[:, row], said, numeric, decimal)
+    empty = np.isnan(numbers)
+    blank = empty.all(axis=0)
+    for row in np.flatnonzero(empty.any(axis=0)).tolist():
+        kinds.setdefault(row, "" if blank[row] else "with a gap")
+    return numbers, kinds
 
 
 def _mostly_text(cells: list[str]) -> bool:
@@ -152,23 +165,32 @@ def _doubts_of_columns(table: Table, wanted: Wanted, numeric: list[int]) -> Iter
 
 
 def _constant(table: Table, place: int) -> bool:
-    return len(set(table.read([place], [])[1][0])) == 1
+    columns = [part.columns[place] for part in table.read([], [place], None)]
+    numbers = np.concatenate([numbers_in(column, ".")[0] for column in columns])
+    return len(np.unique(numbers[~np.isnan(numbers)])) == 1
 
 
-def _decimal_mark(table: Table, lines: Array, columns: list[Column], doubts: list[str]) -> str:
-    """The mark that the numbers show: those that are read, or else those beside them."""
-    texts = [column for column in columns if isinstance(column, list)]
-    marked = {}
+def _shown_in(texts: list[Row]) -> str | None:
+    """The decimal mark, if some columns leave no doubt of it."""
     for mark in ".,":
-        marked[mark] = [with_mark(column, mark) for column in texts]
-        if shown := shown_decimal([x for found in marked[mark] for x in found], mark):
-            return shown
+        for column in texts:
+            if shown := shown_decimal(with_mark(column, mark), mark):
+                return shown
+    return None
+
+
+def _decimal_mark(table: Table, parts: list[Part], numeric: list[int], doubts: list[str]) -> str:
+    """The mark that the numbers show: those that are read, or else those beside them."""
+    texts = [(x.lines, y) for x in parts for k in numeric if isinstance(y := x.columns[k], list)]
+    if shown := _shown_in([column for _, column in texts]):
+        return shown
     beside = [cell for row in table.sample for cell in row]
     shown_beside = {shown_decimal(with_mark(beside, mark), mark) for mark in ".,"} - {None}
     if len(shown_beside) == 1:
         return str(shown_beside.pop())
     for mark, name in (",", "comma"), (".", "point"):
-        for column, found in zip(texts, marked[mark], strict=True):
+        for lines, column in texts:
+            found = with_mark(column, mark)
             if not found or (mark == "." and table.delimiter == ","):
                 continue
             row = next(k for k, cell in enumerate(column) if mark in cell and is_number(cell))
@@ -190,26 +212,26 @@ def _hundreds_beside(column: list[str], pointed: list[str]) -> bool:
     return bool(whole) and bool(np.median(whole) > 10 * np.median(np.abs(np.array(pointed, float))))
 
 
-def _summaries(name: str, column: Column) -> list[int]:
+def _summaries(name: str, column: Column, last: bool) -> list[int]:
     """The rows that a column calls a mean, a total or the like.
 
     Outside a column of labels, "average" may be a grade and "Max" a person. There it counts only
     in the last rows, and if it is nowhere else.
     """
-    if isinstance(column, np.ndarray):
+    names_rows = is_label(name) and not re.match("note|comment|remark", stem(name))
+    if isinstance(column, np.ndarray) or not (names_rows or last):
         return []
-    joined = "\n".join(column).lower()
+    joined = "\n".join(set(column)).lower()
     if not any(word in joined for word in _SUMMARIES):
         return []
     matching = {cell for cell in set(column) if _SUMMARY.search(cell)}
     rows = [row for row, cell in enumerate(column) if cell in matching]
     if not rows or 2 * len(rows) > len(column):
         return []
-    names_rows = is_label(name) and not re.match("note|comment|remark", stem(name))
     if names_rows:  # a name that several rows in a row share is that of a place
         return [k for k in rows if column[max(k - 1, 0) : k + 2].count(column[k]) == 1]
-    last = all(is_gap(cell) or cell in matching for cell in column[rows[0] :])
-    at_the_end = last and len(column) - rows[-1] < 3 and len(matching) == len(rows)
+    closing = all(is_gap(cell) or cell in matching for cell in column[rows[0] :])
+    at_the_end = closing and len(column) - rows[-1] < 3 and len(matching) == len(rows)
     return rows if at_the_end and all(len(cell.split()) < 3 for cell in matching) else []
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._typing import Array
 from .columns import Wanted, named
 from .numerals import is_number
-from .table import HEAD, SAMPLE, Column, Row, Table
+from .table import HEAD, SAMPLE, Column, Part, Row, Table
 
 _MOST_UNPACKED = 2_000_000_000  # bytes
 
@@ -44,12 +44,12 @@ def frame_table(frame: Any) -> Table:
     arrays = [np.asarray(column) for column in series]
     names = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in keys]
 
-    def read(numeric: Sequence[int], labels: Sequence[int]) -> tuple[Array, list[Column]]:
-        columns: list[Column] = [
-            arrays[k].astype(float) if arrays[k].dtype.kind in "fiu" else _cells(arrays[k])
+    def read(numeric: Sequence[int], labels: Sequence[int], decimal: str | None) -> list[Part]:
+        columns: dict[int, Column] = {
+            k: arrays[k].astype(float) if arrays[k].dtype.kind in "fiu" else _cells(arrays[k])
             for k in [*numeric, *labels]
-        ]
-        return np.arange(len(frame)), columns
+        }
+        return [Part(np.arange(len(frame)), columns)]
 
     sample = [list(row) for row in zip(*(_cells(x[:SAMPLE]) for x in arrays), strict=True)]
     unnamed = keys == list(range(len(keys)))
@@ -123,9 +123,9 @@ def _sheet_table(source: str, rows: list[Row], wanted: Wanted) -> Table | None:
     start = first if header is None else header + 1
     body = rows[start:]
 
-    def read(numeric: Sequence[int], labels: Sequence[int]) -> tuple[Array, list[Column]]:
-        columns: list[Column] = [[row[k] for row in body] for k in [*numeric, *labels]]
-        return np.arange(len(rows))[start:] + 1, columns
+    def read(numeric: Sequence[int], labels: Sequence[int], decimal: str | None) -> list[Part]:
+        columns: dict[int, Column] = {k: [row[k] for row in body] for k in [*numeric, *labels]}
+        return [Part(np.arange(len(rows))[start:] + 1, columns)]
 
     if header is None:
         return Table(source, [""] * len(filled), body[:SAMPLE], read, None, "row")

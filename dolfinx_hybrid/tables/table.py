@@ -1,6 +1,6 @@
 """What every kind of source is turned into."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from .._typing import Array
@@ -13,6 +13,14 @@ SAMPLE = 200  # rows, by which a column is judged
 
 
 @dataclass(frozen=True)
+class Part:
+    """Some rows in a row: the number of each in the source, and their columns by place."""
+
+    lines: Array
+    columns: dict[int, Column]
+
+
+@dataclass(frozen=True)
 class Table:
     """Named columns, which are read only when asked for.
 
@@ -20,8 +28,8 @@ class Table:
         source: The file or the sheet, for messages.
         names: Those of the columns. All are empty if there is no header.
         sample: The first rows.
-        read: Gives each row's number in the source, and the columns at two lists of places: those
-            that must hold numbers, and those that may hold labels.
+        read: Gives all rows, for the places of the columns of numbers, those of the columns of
+            labels, and the decimal mark if it is known.
         header: The number of the header's line.
         counts_in: What the source calls a row.
         delimiter: What parts the cells of a text file.
@@ -30,7 +38,7 @@ class Table:
     source: str
     names: Row
     sample: list[Row]
-    read: Callable[[Sequence[int], Sequence[int]], tuple[Array, list[Column]]]
+    read: Callable[[Sequence[int], Sequence[int], str | None], Iterable[Part]]
     header: int | None = None
     counts_in: str = "line"
     delimiter: str | None = None

@@ -1,19 +1,16 @@
-"""Text files: their encoding, their header, and the cells of each line."""
+"""Text files: their encoding, their delimiter and their header."""
 
 import codecs
-import csv
+import io
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, repeat
+from itertools import islice
 
-import numpy as np
-
-from .._typing import Array
 from .columns import Wanted
-from .numerals import is_gap, is_number
-from .table import HEAD, SAMPLE, Column, Row, Table
+from .numerals import is_number
+from .rows import Body, cells_of, is_remark
+from .table import HEAD, SAMPLE, Row, Table
 
 _DELIMITERS = ";\t,| "
 _MARKS = {
@@ -22,31 +19,36 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(r'\s*"?(#\s|##|%\s|//)')
-_WORD = re.compile(r'"[^"]*"|\S+')
 _NAME = re.compile(r'"[^"]*"|\S+?(?:\s*\[[^\]]*\]|\s*\([^)]*\)|\s+/\s+\S+)*(?!\S)')
 _LONGEST = 20_000  # characters of a line that might be a header
-_BLOCK = 4096  # lines, which are split at once unless one of them is unusual
 
 
 def text_table(source: str, data: bytes, wanted: Wanted) -> Table:
     """The table in a delimited or Geo-EAS file."""
-    text = _decoded(data)
-    if "\0" in text.rstrip("\0"):
+    data = _as_utf8(data)
+    if b"\0" in data:
         raise ValueError(f"{source} is neither text nor an .xlsx workbook. Save it as one of them.")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.rstrip("\0\x1a\n").split("\n")
-    head = [line[:_LONGEST] for line in lines[: HEAD + SAMPLE]]
+    first = list(islice(io.BytesIO(data), HEAD + SAMPLE))
+    head = [line.decode()[:_LONGEST].rstrip("\r\n") for line in first]
     layout = _geo_eas(head) or _under_header(head, wanted) or _above_numbers(head, wanted)
     if layout is None:
         raise ValueError(
             f"{source} has no header with the columns of {wanted.spanned} coordinates and a value, "
             f"nor a row of so many numbers, in its first {HEAD} lines."
         )
-    body = _Body(source, lines, layout)
-    names, header, delimiter = layout.names, layout.header, layout.delimiter
-    return Table(source, names, layout.sample(head), body.read, header, "line", delimiter)
+    names, delimiter, sample = layout.names, layout.delimiter, layout.sample(head)
+    offset = sum(map(len, first[: layout.start]))
+    body = Body(source, data, offset, layout.start + 1, delimiter, len(names), sample)
+    return Table(source, names, sample, body.read, layout.header, "line", delimiter)
+
+
+def _as_utf8(data: bytes) -> bytes:
+    """Each line then ends in a line feed, perhaps after a carriage return."""
+    if not data.isascii() or b"\0" in data:
+        data = _decoded(data).rstrip("\0").encode()
+    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a")
 
 
 def _decoded(data: bytes) -> str:
@@ -57,16 +59,6 @@ def _decoded(data: bytes) -> str:
         return data.decode(marked[0] if marked else "utf-8-sig")
     except UnicodeDecodeError:  # code pages differ only in letters, which no number holds
         return data.decode("cp1252", errors="replace")
-
-
-def _cells(line: str, delimiter: str) -> Row:
-    if delimiter == " ":
-        return [word.strip('"') for word in _WORD.findall(line)]
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-
-
-def _is_remark(line: str) -> bool:
-    return not line.strip(' \t\xa0;,|"') or bool(_COMMENT.match(line))
 
 
 @dataclass(frozen=True)
@@ -80,8 +72,8 @@ class _Layout:
 
     def rows(self, head: list[str]) -> Iterator[tuple[int, Row]]:
         for index in range(self.start, len(head)):
-            if not _is_remark(head[index]):
-                yield index, _cells(head[index], self.delimiter)
+            if not is_remark(head[index]):
+                yield index, cells_of(head[index], self.delimiter)
 
     def sample(self, head: list[str]) -> list[Row]:
         return [row for _, row in islice(self.rows(head), SAMPLE)]
@@ -121,7 +113,7 @@ def _headers(line: str) -> Iterator[tuple[Row, str]]:
     line = re.sub(r"^\s*(#+|%|//)(?![,;|\t]) *", "", line)
     for delimiter in _DELIMITERS[:-1]:
         if delimiter in line:
-            names = [name.strip() for name in _cells(line, delimiter)]
+            names = [name.strip() for name in cells_of(line, delimiter)]
             while names and not names[-1]:
                 names.pop()
             yield names, delimiter
@@ -137,7 +129,7 @@ def _layouts(head: list[str], index: int) -> Iterator[_Layout]:
             yield replace(layout, names=["#", *names])
         elif all(line.startswith('"') for line in head[index : index + 3]):  # R's row names
             first = "".join(head[index + 1 : index + 2])
-            if re.match(r'"\d+"\W[^"]', first) and len(_cells(first, delimiter)) > len(names):
+            if re.match(r'"\d+"\W[^"]', first) and len(cells_of(first, delimiter)) > len(names):
                 yield replace(layout, names=["", *names])
 
 
@@ -167,8 +159,8 @@ def _has_point(row: Row, axes: list[int]) -> bool:
 def _above_numbers(head: list[str], wanted: Wanted) -> _Layout | None:
     """By the first row of numbers, with any words above it as its header."""
     for start, line in enumerate(head[:HEAD]):
-        for delimiter in () if _is_remark(line) else _DELIMITERS:
-            row = _cells(line.rstrip(f"{delimiter} "), delimiter)
+        for delimiter in () if is_remark(line) else _DELIMITERS:
+            row = cells_of(line.rstrip(f"{delimiter} "), delimiter)
             numbers = sum(map(is_number, row))
             if numbers >= max(wanted.spanned, len(row) / 3) and len(row) > wanted.spanned:
                 return _with_any_header(head, _Layout([""] * len(row), delimiter, start, None))
@@ -184,102 +176,3 @@ def _with_any_header(head: list[str], bare: _Layout) -> _Layout:
             if alike or (in_full and len(names) > 1):
                 return replace(bare, names=names, start=index + 1, header=index + 1)
     return bare
-
-
-class _Body:
-    """The lines below a header."""
-
-    def __init__(self, source: str, lines: list[str], layout: _Layout):
-        self._source, self._lines, self._start = source, lines, layout.start
-        self._delimiter, self._count = layout.delimiter, len(layout.names)
-        sample = layout.sample(lines[: layout.start + SAMPLE])
-        self._usual = Counter(map(len, sample)).most_common(1)[0][0] if sample else self._count
-        # Columns at the end that hold no numbers may be left out, or hold several words.
-        numbers = [k for row in sample for k, cell in enumerate(row) if is_number(cell)]
-        self._notes_from = 1 + max((k for k in numbers if k < self._count), default=0)
-
-    def read(self, numeric: Sequence[int], labels: Sequence[int]) -> tuple[Array, list[Column]]:
-        """As `Table.read`."""
-        places = [*numeric, *labels]
-        numbers: list[Array] = [np.zeros(0, dtype=int)]
-        columns: list[list[str]] = [[] for _ in places]
-        start = self._start
-        while start < len(self._lines):
-            block = self._lines[start : start + _BLOCK]
-            if (cells := self._regular(block)) is not None:
-                found, end = np.arange(len(block)) + start + 1, start + len(block)
-            else:
-                found, cells, end = self._line_by_line(start, numeric)
-            numbers.append(found)
-            for column, place in zip(columns, places, strict=True):
-                column += cells[place :: self._count]
-            start = end
-        return np.concatenate(numbers), list(columns)
-
-    def _regular(self, block: list[str]) -> Row | None:
-        """All cells in a row, if each line just has one for each name."""
-        joined = self._delimiter.join(block)
-        if any(sign in joined for sign in '"#%') or "//" in joined:
-            return None
-        if self._delimiter == " ":
-            return joined.split() if set(map(len, map(str.split, block))) == {self._count} else None
-        counts = set(map(str.count, block, repeat(self._delimiter)))
-        return joined.split(self._delimiter) if counts == {self._count - 1} else None
-
-    def _line_by_line(self, start: int, numeric: Sequence[int]) -> tuple[Array, Row, int]:
-        """The numbers and the cells of a block's rows, and where the next block starts."""
-        numbers: list[int] = []
-        cells: Row = []
-        index, end = start, min(start + _BLOCK, len(self._lines))
-        while index < end:
-            line, index = self._lines[index], index + 1
-            if _is_remark(line):
-                continue
-            numbers.append(index)
-            if '"' in line and self._delimiter != " ":
-                row, index = self._quoted(index - 1)
-            else:
-                row = _cells(line, " ") if self._delimiter == " " else line.split(self._delimiter)
-            cells += row if len(row) == self._count else self._fitted(row, numbers[-1], numeric)
-        return np.array(numbers, dtype=int), cells, index
-
-    def _quoted(self, index: int) -> tuple[Row, int]:
-        """The row that starts in a line, and the line after it: a quoted cell may go on."""
-        following = map(self._lines.__getitem__, range(index, len(self._lines)))
-        reader = csv.reader(following, delimiter=self._delimiter, skipinitialspace=True)
-        try:
-            row = next(reader)
-        except csv.Error:
-            row = None
-        swallowed = self._lines[index + 1 : index + reader.line_num]
-        if row is None or any(
-            line.count(self._delimiter) >= self._count - 1 and '"' not in line for line in swallowed
-        ):
-            raise ValueError(f"{self._source}, line {index + 1}: a quotation mark is not closed.")
-        return row, index + reader.line_num
-
-    def _fitted(self, row: Row, line: int, numeric: Sequence[int]) -> Row:
-        """A row of another length as one of the header's, if none of its cells can have moved."""
-        count, numbers = self._count, sum(map(is_number, row))
-        if not is_number(row[0]) and not is_gap(row[0]) and numbers < len(numeric):
-            return [" ".join(row)] * count  # a title or a footer
-        if self._delimiter == " ":
-            leading = max(numeric) == len(numeric) - 1
-            only_notes = len(row) >= self._notes_from and self._notes_from < count
-            in_place = (leading and only_notes) or len(row) < count == len(numeric)
-            remedy = (
-                "Between spaces, a blank cell or a cell of two words shifts the others. Write NA "
-                "in blank cells and quote the others, or save the table with commas."
-            )
-        else:
-            spare = not "".join(row[count:]).strip()
-            in_place = len(row) < count or (
-                spare and (self._delimiter != "," or len(row) == self._usual)
-            )
-            remedy = "Decimal commas and thousands need quotes, or semicolons between the cells."
-        if not in_place:
-            raise ValueError(
-                f"{self._source}, line {line}: there are {len(row)} cells under {count} columns. "
-                f"{remedy}"
-            )
-        return (row + [""] * count)[:count]
