@@ -18,6 +18,8 @@ import dolfinx_hybrid as dh
 from dolfinx_hybrid.structures.lines import _destinations
 
 WORLD = MPI.COMM_WORLD
+# For tests of something else, which keep few terms so as to be quick.
+FEW_TERMS = "ignore:The truncation matters:UserWarning"
 
 
 def line(cells=12, comm=WORLD):

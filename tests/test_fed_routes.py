@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import arguments, ends, hold, stress, strip
+from models import FEW_TERMS, arguments, ends, hold, stress, strip
 from scipy import stats
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.forms import polynomials
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", FEW_TERMS)
 
 
 def lognormal(mesh, mean):

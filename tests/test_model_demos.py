@@ -1,11 +1,15 @@
-"""The demos of coupled solves and uncertain geometry, against closed forms and brute force."""
+"""The demos of coupled solves, geometry and soil, against closed forms and brute force."""
 
 import itertools
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from models import by_position, ends, solved
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import spsolve
+from scipy.spatial.distance import cdist
 
 pytestmark = pytest.mark.serial
 
@@ -73,3 +77,30 @@ def test_crooked_column(demo):
         bows = [float(x) for x in run["waves"]] / (1 - thrust / np.outer(euler, n**2)) @ sines
         stress = thrust / run["area"] + thrust * np.abs(bows).max(axis=1) / run["section_modulus"]
         assert_allclose(found[:, i], np.sort(stress) / 1e6, rtol=2e-3)
+
+
+@pytest.mark.long
+def test_footing(demo):
+    """A plain loop over dense Kriging draws, with the fit's estimates."""
+    run = demo("footing")
+    mesh, fit, u, v = run["mesh"], run["E"].measured, run["u"], run["v"]
+    E = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    x = np.r_[run["holes"], E.function_space.tabulate_dof_coordinates()[:, :2]] / fit.length
+    C = fit.std**2 * np.exp(-cdist(x, x))
+    weights = np.linalg.solve(C[:96, :96] + fit.noise**2 * np.eye(96), C[:96, 96:]).T
+    mean = fit.mean + weights @ (np.log(run["moduli"].round(2)) - fit.mean)
+    covariance = C[96:, 96:] - weights @ C[:96, 96:]
+    strain = ufl.sym(ufl.grad(u))
+    stress = E / 1.3 * (strain + 0.75 * ufl.tr(strain) * ufl.Identity(2))
+    a, under = fem.form(ufl.inner(stress, ufl.grad(v)) * ufl.dx), run["under"] * v[1] * ufl.ds
+    load = fem.assemble_vector(fem.form(under)).array
+    free = np.setdiff1d(np.arange(len(load)), 2 * run["rock"][:, None] + [0, 1])
+    unit = []
+    for g in np.random.default_rng(2).multivariate_normal(mean, covariance, 400):
+        E.x.array[:] = np.exp(g)
+        K = fem.assemble_matrix(a).to_scipy().tocsc()[free][:, free]
+        unit.append(250 * load[free] @ spsolve(K, load[free]))
+    found, expected = ends(run["result"])[..., 0], np.outer([0.18, 0.22], unit)
+    error = np.sqrt(2 / 400) * expected.std(axis=1)
+    assert (np.abs(found.mean(axis=1) - expected.mean(axis=1)) < 4 * error).all()
+    assert_allclose(found.std(axis=1), expected.std(axis=1), rtol=4 / np.sqrt(400))

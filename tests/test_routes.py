@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from models import WORLD, arguments, ends, hold, line, square, stress, strip, tags_by
+from models import FEW_TERMS, WORLD, arguments, ends, hold, line, square, stress, strip, tags_by
 from numpy.testing import assert_allclose, assert_array_equal
 from reducible import KINDS, column, moving, seepage
 from scipy import stats
@@ -15,6 +15,8 @@ import dolfinx_hybrid as dh
 from dolfinx_hybrid.interfaces import Unpromising
 from dolfinx_hybrid.propagation import blocks, ladder
 from dolfinx_hybrid.solvers import dense_eigen
+
+pytestmark = pytest.mark.filterwarnings(FEW_TERMS)
 
 
 def give_up_bases(monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from models import (
+    FEW_TERMS,
     WORLD,
     arguments,
     at_root,
@@ -71,6 +72,7 @@ def advection(comm, output):
 @pytest.mark.parametrize(
     ("model", "output"), [(cantilever, "tip"), (cantilever, "mises"), (advection, "heat")]
 )
+@pytest.mark.filterwarnings(FEW_TERMS)
 def test_reduced_model_meets_the_tolerance_in_every_sample(model, output):
     result = dh.sample(model(WORLD, output), 24)
     assert result.method == "reduced"
@@ -79,6 +81,7 @@ def test_reduced_model_meets_the_tolerance_in_every_sample(model, output):
 
 
 @pytest.mark.serial
+@pytest.mark.filterwarnings(FEW_TERMS)
 def test_the_bounds_of_a_peak_are_attained_and_hold_other_points():
     problem = cantilever(WORLD, "peak")
     result = dh.sample(problem, 12)
