@@ -111,6 +111,8 @@ REFUSED = [
     ("x,y,E\n1,0,inf\n", "line 2 is NaN or infinite"),
     ('x,y,E,note\n1,0,2,"wet\n1,1,3,dry\n', "line 2: a quotation mark"),
     ("x,y,E\n1,0,2\ny,x,E\n1,0,2\n", "line 3: another table starts"),
+    ("id,x,y,E,T\n1,1,0,2,20\n2,1,1,3,20\n0,1,4,20\n", "line 4: there are 4 cells"),
+    ("x,y,E\nmm,mm,Pa\n1,0,2\nx,y,E\nm,m,Pa\n1,1,3\n", "line 5: the unit of 'x' changes"),
     ("x,y,E\n1,0,NA\n", "no readings of 'E'. Skipped: 1 row with a gap"),
     ("x,y,E\n", "no readings"),
     ("", "no header"),
@@ -151,6 +153,39 @@ def test_readings_that_only_look_like_codes(reading):
     assert len(reading(often, missing=[-999]).values) == 2
     assert rows(reading("x,y,t\n0,0,5\n1,1,0\n-9999,1,6\n", missing=0)) == [[0, 0, 5]]
     assert len(reading("x,y,t\n-999,0,5\n900,900,6\n", [[-1e3] * 2, [1e3] * 2]).values) == 2
+
+
+@pytest.mark.serial
+def test_summaries_by_any_usual_name_and_only_those(reading):
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 12), "y": 0.5, "t": 30 + np.sin(np.arange(12))})
+    expected, described = rows(reading(frame)), pd.concat([frame, frame.describe()])
+    lines = frame.to_csv(header=False).splitlines()
+    cores = "Core,x,y,t\n" + "".join(f"C{line}\n" for line in lines)
+    beside = frame.assign(a=["", "Mean", "Max", *[""] * 9], b=["", 30.1, 31, *[""] * 9])
+    for source in (
+        described,
+        described.to_csv(),
+        frame.assign(Tested=pd.date_range("2020-01-01", periods=12)),
+        beside.set_axis(["x", "y", "t", "", ""], axis=1),
+        *(f"{cores}Mean,.5,.5,30\n{x},.3,0,.7\n" for x in ("St. Dev.", "S.D.", "σ", "Range")),
+    ):
+        assert_allclose(rows(reading(source)), expected)
+
+
+@pytest.mark.serial
+def test_what_may_have_been_meant_otherwise_is_doubted(reading):
+    values = [27.5, 28, 29.5, 30, 30.5, 31, 32, 33]
+    for code in (0, -1, -888):
+        reading(column_of([*values, code]), doubt=f"missing=[{code}]")
+    assert reading(column_of([*values, 9.9e37])).values.tolist() == values
+    assert len(reading(column_of([0, *np.arange(0.5, 9)])).values) == 10
+    assert len(reading("x,y,t\n-999,5,1\n9,5,2\n5000,900,3\n", [[0, 0], [6000, 2000]]).values) == 2
+    reading("x,y,E,remark\n0.5,0.5,29.5,\n1,0,29,25\n", doubt="line 3: 29 is taken", column="E")
+    holes = "".join(f"{x},{x},{x},{z},{x + z}\n" for x in (0.2, 0.9) for z in (0.1, 0.5, 0.8))
+    collars = "XCOLLAR,YCOLLAR,ZCOLLAR,Depth,su\n" + holes
+    reading(collars, [[0, 0, 0], [1, 1, 1]], "'Depth' does and is not used", column="su")
+    sounding = "x,y,Depth,qc\n.3,.4,.1,5\n.3,.4,.5,6\n.3,.4,.9,8\n"
+    reading(sounding, [[0], [1]], "'Depth' does and is not used", column="qc")
 
 
 @pytest.mark.serial

@@ -222,3 +222,27 @@ def test_the_other_distributions_of_scipy():
         dh.FunctionProblem(lambda x: x, {"x": family}), dh.above("value", 4), "form"
     )
     assert_allclose(list(risk.index), [4, 6], rtol=1e-4)
+
+
+@pytest.mark.serial
+def test_sobol_points_give_every_cell_of_a_large_field_its_variance():
+    field = dh.RandomField(square(50), 0.0, 1.0, dh.Exponential(0.05), variance=1.0)
+    values = field.values(standard_normal(1024, field.terms, 0, "sobol"), np.zeros((1, 0)))
+    assert np.abs(values.std(axis=0) - 1).max() < 5 / np.sqrt(2 * 1024)
+
+
+@pytest.mark.serial
+def test_chaos_that_cannot_afford_a_second_order_is_checked_on_samples():
+    x = dict.fromkeys(map("x{}".format, range(60)), stats.uniform()) | {"x0": stats.norm()}
+    added = dh.FunctionProblem(lambda **x: sum(x.values()), x, vectorized=True)
+    assert dh.moments(added, "chaos")["value"].std.lower == pytest.approx((1 + 59 / 12) ** 0.5)
+    field = dh.RandomField(line(60), 1.0, 0.5, dh.Exponential(0.05), "lognormal", variance=1.0)
+    with pytest.warns(UserWarning, match="random samples.*not converged"):
+        dh.moments(dh.FunctionProblem(lambda f: f.x.array[30], {"f": field}), "chaos")
+
+
+def test_a_histogram_is_a_distribution_and_arrays_of_parameters_are_not():
+    histogram = stats.rv_histogram(([1, 3], [0, 1, 2]))
+    assert dh.RandomVariable(line(), histogram).nominal == pytest.approx(1.25)
+    with pytest.raises(ValueError, match="arrays as parameters"):
+        dh.RandomVariable(line(), stats.Normal(mu=[1, 2, 3], sigma=[1, 1, 1]))

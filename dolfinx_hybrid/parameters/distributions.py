@@ -38,8 +38,9 @@ class Distributed(Numbers):
     def _checked_mean(self, title: str) -> Array:
         try:
             with np.errstate(all="ignore"):
-                low, high = self.quantiles(np.outer([-1.0, 1.0], np.ones(self.entries)))
                 mean = np.ravel(self._mean())
+                if mean.size == self.entries or not self.from_scipy:
+                    low, high = self.quantiles(np.outer([-1.0, 1.0], np.ones(self.entries)))
         except (AssertionError, ValueError) as error:
             raise ValueError(f"{title}: the distribution is not valid: {error}") from error
         if self.from_scipy and mean.size > 1:

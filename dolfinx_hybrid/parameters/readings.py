@@ -1,5 +1,6 @@
 """Measurements at points, from arrays or a table, and checked against the mesh."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
@@ -199,9 +200,9 @@ def _skip_codes(records: Records, given: list[float], box: Array, scale: Array) 
             f"it stands for a missing one, add missing=[{code:g}]."
         )
     # A coordinate that lies on the mesh is no code, and nor is one among others like it.
-    for axis in range(len(scale)):
+    for axis, margin in itertools.product(range(len(scale)), (_FAR, 0.01)):
         x = records.points[:, axis]
-        reach = box[:, axis] + _FAR * np.ptp(box, axis=0).max() * np.array([-1, 1])
+        reach = box[:, axis] + margin * np.ptp(box, axis=0).max() * np.array([-1, 1])
         low, high = np.sort(reach / scale[axis])
         if (far := (x < low) | (x > high)).any():
             coded = far & (usual_codes(x) | np.isin(x, given))

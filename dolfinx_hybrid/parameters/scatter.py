@@ -158,7 +158,8 @@ def left_by(blend: Blend, domain: Domain, correlation: Any, title: str) -> Any:
         if sizes.min(initial=0) < -1e-7 * len(sizes):
             raise ValueError(
                 f"{title}: fields whose correlations in space differ so much cannot be so closely "
-                "correlated at each point. Weaken correlated_with, or bring the lengths closer."
+                "correlated at each point. Make the smoother or longer field first, weaken "
+                "correlated_with, or bring the lengths closer."
             )
     return left
 

@@ -11,6 +11,8 @@ from .sources import Numbers
 
 def as_frozen(distribution: Any) -> Any:
     """One of the newer objects, such as `scipy.stats.Normal()`, as a frozen one. Others stay."""
+    if type(distribution).__name__ in ("rv_histogram", "rv_sample"):  # they have no parameters
+        return distribution.freeze()
     return _Frozen(distribution) if hasattr(distribution, "iccdf") else distribution
 
 

@@ -13,9 +13,10 @@ from .._typing import Array
 
 _ENGINES = {"sobol": qmc.Sobol, "halton": qmc.Halton, "latin_hypercube": qmc.LatinHypercube}
 _ALIASES = {"lhs": "latin_hypercube", "latin": "latin_hypercube"}
-# Sobol's tables end there, and Halton's permutations would take gigabytes.
-_MOST_DIMENSIONS = {"sobol": qmc.Sobol.MAXDIM, "halton": 4096}
-_SPREAD = 512  # the first numbers of a longer sample, which hold a whole field's long waves
+# Beyond, some pairs of Sobol's numbers are so alike that neighbouring cells of a whole field would
+# lose or gain much of their variance. Halton's permutations would take gigabytes.
+_MOST_DIMENSIONS = {"sobol": 4096, "halton": 4096}
+_SPREAD = 64  # the first numbers of a longer sample, which hold a whole field's long waves
 _LONG = 4096
 _MOST_NUMBERS, _FEWEST_ROWS = 2**24, 8
 

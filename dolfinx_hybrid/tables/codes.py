@@ -11,8 +11,11 @@ _NINES = [
     for part in (0, 0.25, 0.9, 0.99, 0.999, 0.9999)
 ]
 _SMALL = np.round([x for x in _NINES if not 0 < x < 100] + [-32768, -32767], 4)
-# Powers of ten, and the blanks of Surfer, of NetCDF and of single and double precision.
-_HUGE = np.r_[10.0 ** np.r_[20:39, 99], 1.70141e38, 9.96921e36, 3.40282e38, 1.79769e308]
+# Powers of ten, and the blanks of Surfer, NetCDF, SCPI, and single and double precision.
+_HUGE = np.r_[
+    10.0 ** np.r_[20:39, 99], 1.70141e38, 9.96921e36, 9.9e37, 9.91e37, 3.40282e38, 1.79769e308
+]
+_RARER = (0, -1, -9, -88, -888, -8888, -77, -777, -7777, 888, 8888)  # never skipped unasked
 _LARGE = 1e20 * (1 - 1e-5)
 
 
@@ -31,8 +34,23 @@ def usual_codes(values: Array) -> Array:
 def judged(values: Array) -> tuple[list[float], list[float]]:
     """The codes that stand apart from the readings, and those that might be either."""
     suspects = usual_codes(values)
-    if not suspects.any():
-        return [], []
+    sure, unsure = _judged(values, suspects) if suspects.any() else ([], [])
+    return sure, unsure + _outlying(values[~suspects & np.isfinite(values)])
+
+
+def _outlying(values: Array) -> list[float]:
+    """The rarer codes that lie far from many readings."""
+    ends = [values.min(), values.max()] if len(values) else []
+    if not np.isin(ends, _RARER).any():
+        return []
+    rarer = np.isin(values, _RARER)
+    if len(rest := values[~rarer]) < max(8, len(values) / 2) or not np.ptp(rest):
+        return []
+    far = [x for x in np.unique(values[rarer]) if abs(x - np.median(rest)) > 3 * np.ptp(rest)]
+    return [float(x) for x in far]
+
+
+def _judged(values: Array, suspects: Array) -> tuple[list[float], list[float]]:
     rest = values[~suspects & np.isfinite(values)]
     codes, counts = np.unique(values[suspects], return_counts=True)
     if not len(rest):

@@ -40,7 +40,7 @@ _LABEL = re.compile(
     r"|idx|num|row|point|pt|sample|specimen|well|hole|borehole|bh|station|site|node|unnamed \d+|"
     r"vtk.*|notes?|comments?|remarks?|date"
 )
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}:\d\d\b.*")
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(\b|T).*|\d{1,2}:\d\d\b.*")
 _LEAST_COUNT = 8  # rows, before whole numbers in a row are taken for a count
 
 
@@ -59,6 +59,15 @@ def length_unit(name: str) -> str | None:
 
 def is_depth(name: str) -> bool:
     return bool(re.match(rf"({_DOWNWARDS})\b", stem(name)))
+
+
+def is_coordinate(name: str) -> bool:
+    """Whether a name is surely that of a place along some axis."""
+    return any(re.fullmatch(pattern, stem(name)) for axis in _AXES for pattern in axis[:3])
+
+
+def is_note(name: str) -> bool:
+    return bool(re.match("note|comment|remark", stem(name)))
 
 
 def is_label(name: str) -> bool:

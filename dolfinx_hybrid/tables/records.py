@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -11,19 +11,15 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .columns import Wanted, along, counts_rows, holds_text, is_label, stem
-from .numerals import is_gap, is_number, numbers_in, shown_decimal, starts_as_number, with_mark
+from .columns import Wanted, holds_text, is_label, is_note, length_unit, stem
+from .doubts import doubts_of_columns, doubts_of_notes
+from .numerals import is_number, numbers_in, shown_decimal, starts_as_number, with_mark
 from .sheets import frame_table, is_frame, workbook_table
-from .table import Column, Part, Row, Table
+from .summaries import SUMMARY, summaries
+from .table import Part, Row, Table
 from .text import text_table
 
 MOST_BYTES = 1_000_000_000
-_SUMMARIES = (
-    *("mean", "average", "avg", "median", "total", "subtotal", "sum", "min", "max", "minimum"),
-    *("maximum", "std", "stdev", "stddev", "sd", "deviation", "variance", "cov", "count"),
-    *("mittel", "mittelwert", "summe", "gesamt", "moyenne", "somme", "media", "promedio"),
-)
-_SUMMARY = re.compile(rf"(?<![^\W_])({'|'.join(_SUMMARIES)})(?![^\W_])", re.IGNORECASE)
 _MOST_LABELS = 4  # columns, in which the name of a summary is looked for
 
 
@@ -88,11 +84,14 @@ def records_of(
     numeric = [*axes, wanted.values(table, axes)]
     others = [k for k in range(len(table.names)) if k not in numeric]
     labels = [k for k in others if is_label(table.names[k]) or _mostly_text(table.sampled(k))]
-    labels = sorted({*others[:1], *labels[:_MOST_LABELS]})
-    doubts = list(_doubts_of_columns(table, wanted, numeric))
+    notes = [k for k in others if k == max(numeric) + 1 and is_note(table.names[k])]
+    labels = sorted({*others[:1], *labels[:_MOST_LABELS], *notes})
+    doubts = list(doubts_of_columns(table, wanted, numeric))
     decimal = decimal or _shown_in([table.sampled(k) for k in numeric])
     parts = list(table.read(numeric, labels, decimal))
     decimal = decimal or _decimal_mark(table, parts, numeric, doubts)
+
+    doubts += doubts_of_notes(table, parts, notes)
 
     numbers, lines = [], []
     skipped: Counter[str] = Counter()
@@ -129,7 +128,7 @@ def _rows_of(
         row: "with a summary"
         for k, column in part.columns.items()
         if k not in numeric
-        for row in _summaries(table.names[k], column, last)
+        for row in summaries(table.names[k], column, k < max(numeric), last)
     }
     for row in sorted(set().union(*words) - set(kinds)):
         said = {k: found[row] for k, found in zip(numeric, words, strict=True) if row in found}
@@ -143,31 +142,6 @@ def _rows_of(
 
 def _mostly_text(cells: list[str]) -> bool:
     return holds_text(cells) or 2 * sum(map(is_number, cells)) < len(cells)
-
-
-def _doubts_of_columns(table: Table, wanted: Wanted, numeric: list[int]) -> Iterator[str]:
-    where, values = table.at(table.header), numeric[-1]
-    guessed = wanted.column is None and stem(table.names[values]) != "value"
-    if guessed and counts_rows(table.sampled(values)):
-        yield (
-            f"{where}: the values in {table.called(values)} go up in ones, as the numbers of rows "
-            "do. If they are the readings, say so with column=."
-        )
-    if wanted.coordinates is None and len(numeric) == 3:
-        level = [k for k in numeric[:-1] if len(set(table.sampled(k))) == 1]
-        unused = [k for k in along(table.names, 2, numeric) if len(set(table.sampled(k))) > 2]
-        if len(level) == 1 and unused and len(table.sample) > 2 and _constant(table, level[0]):
-            yield (
-                f"{where}: {table.called(level[0])} is taken as a coordinate and never changes, "
-                f"while {table.called(unused[0])} does and is not used. Name the mesh's two "
-                "coordinates with coordinates=."
-            )
-
-
-def _constant(table: Table, place: int) -> bool:
-    columns = [part.columns[place] for part in table.read([], [place], None)]
-    numbers = np.concatenate([numbers_in(column, ".")[0] for column in columns])
-    return len(np.unique(numbers[~np.isnan(numbers)])) == 1
 
 
 def _shown_in(texts: list[Row]) -> str | None:
@@ -212,37 +186,15 @@ def _hundreds_beside(column: list[str], pointed: list[str]) -> bool:
     return bool(whole) and bool(np.median(whole) > 10 * np.median(np.abs(np.array(pointed, float))))
 
 
-def _summaries(name: str, column: Column, last: bool) -> list[int]:
-    """The rows that a column calls a mean, a total or the like.
-
-    Outside a column of labels, "average" may be a grade and "Max" a person. There it counts only
-    in the last rows, and if it is nowhere else.
-    """
-    names_rows = is_label(name) and not re.match("note|comment|remark", stem(name))
-    if isinstance(column, np.ndarray) or not (names_rows or last):
-        return []
-    joined = "\n".join(set(column)).lower()
-    if not any(word in joined for word in _SUMMARIES):
-        return []
-    matching = {cell for cell in set(column) if _SUMMARY.search(cell)}
-    rows = [row for row, cell in enumerate(column) if cell in matching]
-    if not rows or 2 * len(rows) > len(column):
-        return []
-    if names_rows:  # a name that several rows in a row share is that of a place
-        return [k for k in rows if column[max(k - 1, 0) : k + 2].count(column[k]) == 1]
-    closing = all(is_gap(cell) or cell in matching for cell in column[rows[0] :])
-    at_the_end = closing and len(column) - rows[-1] < 3 and len(matching) == len(rows)
-    return rows if at_the_end and all(len(cell.split()) < 3 for cell in matching) else []
-
-
 def _kind_of_row(
     table: Table, line: int, numbers: Array, said: dict[int, str], numeric: list[int], decimal: str
 ) -> str:
     """Why a row with words in the columns `said` is no reading. If it may be one, raise."""
     if all(k in said for k in numeric):
         _refuse_another_header(table, line, said)
+    _refuse_other_units(table, line, {k: said[k] for k in numeric[:-1] if k in said})
     at_point = [said[k] for k in numeric[:-1] if k in said]
-    if any(_SUMMARY.search(x) for x in at_point):
+    if any(SUMMARY.search(x) for x in at_point):
         return "with a summary"
     if np.isnan(numbers[:-1]).all() and not any(map(starts_as_number, at_point)):
         return "of text"
@@ -270,3 +222,14 @@ def _refuse_another_header(table: Table, line: int, said: dict[int, str]) -> Non
             f"{table.at(line)}: another table starts, with the columns {list(said.values())}. "
             "Give each table a file of its own."
         )
+
+
+def _refuse_other_units(table: Table, line: int, said: dict[int, str]) -> None:
+    for k, word in said.items():
+        first = (length_unit(f" {x}") for x in [table.names[k], *table.sampled(k)[:1]])
+        before, unit = next(filter(None, first), None), length_unit(f" {word}")
+        if before and unit and unit != before and len(word) < 6:
+            raise ValueError(
+                f"{table.at(line)}: the unit of {table.called(k)} changes from {before} to {unit}. "
+                "Give each table a file of its own."
+            )

@@ -182,10 +182,11 @@ class Body:
             )
         else:
             spare = not "".join(row[count:]).strip()
-            in_place = len(row) < count or (
-                spare and (self._delimiter != "," or len(row) == self._usual)
-            )
+            in_place = spare and (self._delimiter != "," or len(row) == self._usual)
             remedy = "Decimal commas and thousands need quotes, or semicolons between the cells."
+            if len(row) < count:  # the cell that is left out may be any
+                in_place = not max(numeric) < len(row) < min(self._notes_from, self._usual)
+                remedy = "Which one is missing? Give an empty cell its delimiter too."
         if not in_place:
             raise ValueError(
                 f"{self._source}, line {line}: there are {len(row)} cells under {count} columns. "

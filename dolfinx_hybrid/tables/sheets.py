@@ -36,8 +36,10 @@ def is_frame(source: Any) -> bool:
 
 
 def frame_table(frame: Any) -> Table:
-    """The columns of a DataFrame, after any named levels of its index."""
-    if any(getattr(getattr(frame, "index", None), "names", [])):
+    """The columns of a DataFrame, after its index if that has names or words."""
+    index: Any = getattr(frame, "index", None)
+    worded = getattr(index, "nlevels", 0) == 1 and index.dtype.kind == "O"
+    if any(getattr(index, "names", [])) or (worded and any(isinstance(x, str) for x in frame)):
         frame = frame.reset_index(allow_duplicates=True)
     keys = list(frame.columns)
     series = [frame.iloc[:, k] if hasattr(frame, "iloc") else frame[x] for k, x in enumerate(keys)]

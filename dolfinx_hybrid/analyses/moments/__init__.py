@@ -30,7 +30,7 @@ from ...runtime.run import Run
 from ...search.local import Goal, Records, ascend, goals
 from ...search.multistart import Search
 from ..worst_cases import CriticalCases
-from .blind_spots import missed_along_lines, moves_far_out
+from .blind_spots import missed_along_lines, missed_at_random, moves_far_out
 from .corners import settled_at_corners
 from .covariances import deferred
 from .objectives import Integrated, Statistics, Unbounded
@@ -234,6 +234,11 @@ def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found
             f"{node_count(size, order):.3g} nodes. Lower the order, or use method='sampling' or "
             "'perturbation'."
         )
+    run.require_memory(
+        4.0 * size * node_count(size, order),
+        f"A quadrature over {size} random numbers",
+        "Use method='sampling' or 'perturbation'.",
+    )
     inputs.standardised()  # refuses a distribution with no variance
     evaluator = Evaluator(run.problem, run, tolerance)
 
@@ -248,6 +253,9 @@ def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found
         if (found > tolerance and not final) or not inputs.random_size:
             return float(found)
         outputs = partial(evaluator.at, t=t, checked=False)
+        if final and order == 1:  # the order before it has no scatter to compare
+            own = np.array([new[0], std[0]])
+            return missed_at_random(outputs, inputs, own, a.trends(t), np.array(scale))
         missed = missed_along_lines(outputs, inputs, order, a.trends(t), np.array(scale))
         # Unchecked, a reduced model is less exact so far out.
         return max(float(found), missed * (missed > 100 * tolerance))
@@ -268,11 +276,12 @@ def _chaos(run: Run, order: int, paired: bool, tolerance: float = 1e-5) -> Found
             break
         order += 1
         last, model = model, rule(order)
+    others = "random samples" if final and order == 1 else "other orders"
     notes = [
-        f"Estimated by quadrature of order {order}, which differs from other orders by "
-        f"{error:.1g} of a moment."
+        f"Estimated by quadrature of order {order}, which differs from {others} by {error:.1g} of "
+        "a moment."
     ]
-    if error > 0.01 and order > 1:
+    if error > 0.01:
         warn(f"{notes[0]} It has not converged: use method='sampling'.")
     rough = rule(min(order, 2 if size <= 3 else 1), checked=False)
     records = _searched(rough, model, paired, notes, rule(1, checked=False) if thrifty else None)

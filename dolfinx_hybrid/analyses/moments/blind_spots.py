@@ -6,6 +6,7 @@ A flag or a clipped value can look like a polynomial near the means, so that two
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from ..._typing import Array
 from ...interfaces import NotReducible
@@ -17,6 +18,7 @@ Outputs = Callable[[Array], Array]  # of rows of `xi`
 _REACH = 3.5  # standard deviations
 _MORE_ORDERS = 6
 _MOST_AXES = 8
+_DRAWS = 32
 
 
 def _directions(size: int) -> Array:
@@ -68,3 +70,26 @@ def missed_along_lines(
         scale = np.maximum(scales, moments[-1][1]) + 1e-300
         missed = max(missed, np.max(np.abs(np.subtract(moments, moments[-1])) / scale))
     return float(missed)
+
+
+def missed_at_random(
+    outputs: Outputs, inputs: Inputs, moments: Array, trends: Array, scales: Array
+) -> float:
+    """How far some random samples put the moments of a rule of order 1 off.
+
+    Args:
+        moments: Its means and standard deviations.
+        trends, scales: As above.
+    """
+    uniform = inputs.uniform_columns()
+    xi = np.random.default_rng(0).standard_normal((_DRAWS, len(uniform)))
+    plain = np.where(uniform, 12**0.5 * (special.ndtr(xi) - 0.5), xi)  # of unit variance
+    slopes = trends / np.where(uniform, abs(gauss_rule(1, True)[0][0]), 1)
+    try:
+        rest = outputs(xi) - moments[0] - plain @ slopes.T
+    except (ValueError, RuntimeError, NotReducible):
+        return 1.0
+    shift = np.maximum(np.abs(rest.mean(axis=0)) - 2 * rest.std(axis=0) / _DRAWS**0.5, 0)
+    std = np.sqrt(np.sum(slopes**2, axis=1) + rest.var(axis=0))
+    missed = np.array([shift, np.abs(std - moments[1])]) / (np.maximum(scales, std) + 1e-300)
+    return float(np.nan_to_num(missed, nan=1.0).max())
