@@ -8,6 +8,7 @@ from bench_statics import cantilever
 from common import report, run, sheet, timed
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from margins import PROBLEMS
 from scipy.stats import norm, qmc
 
 import dolfinx_hybrid as dh
@@ -53,27 +54,18 @@ def large_model():
     report(f"pf bounds, {problem.unknowns.count} unknowns", figure, "≤ 500")
 
 
-def four_branch(x):
-    along, across = np.abs(x[0] + x[1]), np.abs(x[0] - x[1])
-    return np.minimum(3 + 0.1 * across**2 - along / 2**0.5, 7 / 2**0.5 - across)
-
-
-OTBENCHMARK = {
-    "four-branch": (four_branch, 2),
-    "RP22": (lambda x: 2.5 - (x[0] + x[1]) / 2**0.5 + 0.1 * (x[0] - x[1]) ** 2, 2),
-    "RP63": (lambda x: 0.1 * np.sum(x[1:] ** 2, axis=0) - 4.5 - x[0], 100),
-    "RP107": (lambda x: 5 * 10**0.5 - x.sum(axis=0), 10),
-}
+OTBENCHMARK = {name: PROBLEMS[name][:2] for name in ("four-branch", "RP22", "RP107")}
+OTBENCHMARK["RP63"] = lambda a, *x: 0.1 * np.sum(np.square(x), axis=0) - 4.5 - a, [norm()] * 100
 
 
 def beside_openturns():
     import openturns as ot
 
-    for name, (g, size) in OTBENCHMARK.items():
-        inputs = {f"x{i}": norm() for i in range(size)}
-        problem = dh.FunctionProblem(lambda g=g, **x: g(np.array([*x.values()])), inputs, True)
+    for name, (g, laws) in OTBENCHMARK.items():
+        inputs, size = {f"x{i}": law for i, law in enumerate(laws)}, len(laws)
+        problem = dh.FunctionProblem(lambda g=g, **x: g(*x.values()), inputs, True)
         ours = [dh.reliability(problem, dh.below("value", 0), seed=seed) for seed in range(5)]
-        function = ot.PythonFunction(size, 1, func_sample=lambda x, g=g: g(np.array(x).T)[:, None])
+        function = ot.PythonFunction(size, 1, func_sample=lambda x, g=g: g(*np.array(x).T)[:, None])
         margin = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(size)))
         algorithm = ot.SubsetSampling(ot.ThresholdEvent(margin, ot.Less(), 0.0))
         algorithm.setBlockSize(1000)

@@ -1,5 +1,6 @@
 """X-SVR beside scikit-learn's regressors, and a failure probability from few runs."""
 
+import itertools
 import runpy
 import warnings
 from pathlib import Path
@@ -109,18 +110,19 @@ def regressors():
 
 
 def three_masses():
-    for cov, exact in [(0.025, 0.0879), (0.05, 0.2815), (0.1, 0.3862)]:
+    """The targets are the errors of Feng (2019), each from one design of 100 runs."""
+    cases = [(0.025, 0.0879, 3.9), (0.05, 0.2815, 3.25), (0.1, 0.3862, 3.15)]
+    for (cov, exact, target), first in itertools.product(cases, (30, 100)):
+        options = {"failure": CHAIN["failure"], "added": 100 - first} if first < 100 else {}
         errors = []
-        for seed in range(3):
-            cheap = dh.surrogate(
-                CHAIN["formula"](cov), dh.XSVR(), 70, seed, failure=CHAIN["failure"], added=30
-            )
-            found = dh.reliability(cheap, CHAIN["failure"], "sampling", cov=0.003)
+        for seed in range(5):
+            cheap = dh.surrogate(CHAIN["formula"](cov), dh.XSVR(), first, seed, **options)
+            found = dh.reliability(cheap, CHAIN["failure"], "sampling", cov=0.005)
             errors.append(abs(found.probability.upper / exact - 1))
         report(
-            f"Three-mass pf from 70 + 30 runs, CoV {cov:.1%}",
-            f"median error {np.median(errors):.1%}",
-            "≤ 2 %",
+            f"Three-mass pf from {first} + {100 - first} runs, CoV {cov:.1%}",
+            f"median error {np.median(errors):.1%}, worst {max(errors):.1%}",
+            f"≤ {target} %",
         )
 
 

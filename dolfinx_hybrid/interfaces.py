@@ -313,6 +313,10 @@ class Decomposition:
         """A proven limit of an output, from below (−1) or above (1), given its worst known `t`."""
         return None
 
+    def within(self, low: Array, high: Array) -> Self:
+        """One whose proofs need hold only between two corners `t`."""
+        return self
+
     def reduce(self, tolerance: float) -> ReducedModel:
         """A first reduced model for the samples."""
         if self._reduction is None:
@@ -541,6 +545,9 @@ class Approximation(Protocol):
 
     def verify(self, xi: Array | None, t: Array) -> dict[str, float]:
         """The costlier problem's outputs at one point."""
+
+    def with_deviations(self, xi: Array, t: Array) -> tuple[Array, Array]:
+        """Its own outputs for rows of coordinates, and their estimated standard errors."""
 
 
 @runtime_checkable

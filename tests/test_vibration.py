@@ -78,6 +78,18 @@ def test_vanmarckes_correction_on_two_sides():
     assert_allclose(list(result.reliability), np.exp(-300 * rate), rtol=1e-5)
 
 
+def test_two_unequal_barriers_add_their_rates(folder):
+    problem, std = shaken(line(1), 1.0, 0.04), np.sqrt(np.pi / 0.04)
+    dh.first_passage(problem, "y", (-3 * std, 4 * std), 300.0).save(folder / "passage.npz")
+    result = dh.load(folder / "passage.npz")
+    for found, betas in (result.reliability, [3, 4]), (result.at((-4 * std, 2.5 * std)), [4, 2.5]):
+        rate = np.exp(-np.square(betas) / 2).sum() / (2 * np.pi)
+        assert_allclose(list(found), np.exp(-300 * rate), rtol=1e-4)
+    assert "[" in str(result)
+    with pytest.raises(ValueError, match="lower one first"):
+        dh.first_passage(problem, "y", (1.0, -1.0), 300.0)
+
+
 def test_many_modes_against_differences_and_a_direct_solve():
     mesh = line(80)
     V, u, v = arguments(mesh)

@@ -4,33 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import one_of
+from .._checks import one_of, positive
 from .._progress import progress
 from .._typing import Array
-from ..interfaces import ONE, Approximation, Decomposition, Problem, RandomResponse
+from ..interfaces import ONE, Approximation, Caution, Decomposition, Problem, RandomResponse
+from ..parameters.inputs import Inputs
 from ..propagation.full_order import FullOrderModel
 from ..results.bounds import Bound, Bounds
 from ..results.interval import Interval
 from ..runtime.lifecycle import analysing
 from ..search.local import Goal, goals
 from ..search.multistart import Search
+from .subdivision import divisible, tightened
 from .worst_cases import WorstCases
 
 # A proof and a solve may disagree by this share of the output through round-off alone.
 _ROUND_OFF = 1e-10
 _SOLVER_ERROR = 1e-5
+_MOST_PARTS = 2000  # of the box, for each end of each output
+_FEW, _USUAL_PARTS, _USUAL_GAP = 4, 8, 0.02  # intervals, which are subdivided a little unasked
 
 Found = tuple[dict[str, Bound], dict[Goal, Array]]
 
 
-def bounds(problem: Problem, method: str = "auto") -> Bounds:
+def bounds(problem: Problem, method: str = "auto", *, tolerance: float | None = None) -> Bounds:
     """The range of each output over the intervals, with random inputs at their means. Collective.
 
     Where the problem is proven monotone, two solves give the exact range. Otherwise a gradient
     search gives values that the model attains, and a proof, where one applies, encloses them.
     For a random vibration, `method="irse"` gives the estimate of the explicit series instead.
+
+    With a few intervals that are single numbers, the box is subdivided until each proven range is
+    at most the share `tolerance` wider than the attained one.
     """
+    tolerance = None if tolerance is None else positive(tolerance, "tolerance")
     if one_of(method, ("auto", "irse"), "method") == "irse":
+        if tolerance:
+            raise ValueError("method='irse' proves nothing, so it takes no tolerance.")
         return _by_series(problem)
     with analysing(problem) as run:
         inputs = problem.inputs
@@ -41,7 +51,7 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
             method, (outputs, worst) = "monotone", _at_extremes(model, extremes)
             notes = ["Exact: every output is proven monotone in every interval."]
         else:
-            method, (outputs, worst) = "search", _searched(model, decomposition)
+            method, (outputs, worst) = "search", _searched(model, decomposition, tolerance)
             notes = ["Attained: the true range holds lower and upper, and lies within any outer."]
             if any(bound.outer is None for bound in outputs.values()):
                 notes.append(f"Where outer is none there is no proof: {decomposition.obstacle}.")
@@ -56,12 +66,27 @@ def bounds(problem: Problem, method: str = "auto") -> Bounds:
         notes = [
             "Every output is proven monotone in every interval. Outer adds the solver's error."
         ]
+    if tolerance:
+        run.heed(_missed(outputs, tolerance, inputs))
     return Bounds(
         outputs=outputs,
         method=method,
         cases=WorstCases(problem, lambda goal, _: (None, worst[goal])),
         **run.facts(notes, inputs.with_intervals),
     )
+
+
+def _missed(outputs: dict[str, Bound], tolerance: float, inputs: Inputs) -> list[Caution]:
+    wide = {k: x.gap for k, x in outputs.items() if x.gap is None or x.gap > tolerance}
+    if not wide:
+        return []
+    name, gap = next(iter(wide.items()))
+    cause = f"{_MOST_PARTS} parts of the box were not enough"
+    if gap is None:
+        cause = "it has no proof"
+    elif len(divisible(inputs)) < inputs.interval_count:
+        cause = "only variables and tagged fields with plain intervals can be subdivided"
+    return [Caution(f"The proof of {name!r} is not within the tolerance: {cause}.")]
 
 
 def _widened(bound: Bound, error: float) -> Bound:
@@ -108,7 +133,9 @@ def _at_extremes(model: FullOrderModel, extremes: tuple[Array, Array]) -> Found:
     return outputs, {goal: extremes[goal.sense > 0] for goal in goals(len(names))}
 
 
-def _searched(model: FullOrderModel, decomposition: Decomposition) -> Found:
+def _searched(
+    model: FullOrderModel, decomposition: Decomposition, tolerance: float | None
+) -> Found:
     names, search = model.problem.names, Search(model)
     settled, proven = {}, {}
     with progress(2 * len(names), "bounds") as bar:
@@ -118,6 +145,9 @@ def _searched(model: FullOrderModel, decomposition: Decomposition) -> Found:
                 names[goal.output], goal.sense, search.records[goal][1]
             )
             bar.update()
+    for goal, limit in proven.items():
+        if limit is not None:
+            proven[goal] = _subdivided(search, decomposition, goal, limit, tolerance)
     outputs = {}
     for output, name in enumerate(names):
         down, up = Goal(output, -1), Goal(output, 1)
@@ -131,6 +161,21 @@ def _searched(model: FullOrderModel, decomposition: Decomposition) -> Found:
         )
         outputs[name] = Bound(attained.lower, attained.upper, outer, settled[down] and settled[up])
     return outputs, {goal: t for goal, (_, t) in search.records.items()}
+
+
+def _subdivided(
+    search: Search, decomposition: Decomposition, goal: Goal, limit: float, tolerance: float | None
+) -> float:
+    inputs, name = search.problem.inputs, search.names[goal.output]
+    count = len(divisible(inputs))
+    cheap = count == inputs.interval_count <= _FEW and not search.traits(name).branches
+    if not count or not (tolerance or cheap):
+        return limit
+    most = _MOST_PARTS if tolerance and count == inputs.interval_count else _USUAL_PARTS
+    ends = [search.records[Goal(goal.output, sense)][0] for sense in (-1, 1)]
+    gap = 0.499 * (tolerance or _USUAL_GAP) * sum(ends) + _ROUND_OFF * max(map(abs, ends))
+    gap = max(gap, decomposition.noise.get(name, 0.0))
+    return goal.sense * tightened(search, decomposition, goal, goal.sense * limit, gap, most)
 
 
 def _outer(

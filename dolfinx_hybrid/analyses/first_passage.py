@@ -17,7 +17,7 @@ from ..search.multistart import Search
 def first_passage(
     problem: Problem,
     name: str,
-    barrier: float,
+    barrier: float | tuple[float, float],
     duration: float,
     *,
     two_sided: bool = False,
@@ -29,16 +29,18 @@ def first_passage(
     Args:
         problem: A `RandomVibrationProblem`.
         name: One of the names in its `outputs`.
-        barrier: The level to stay below, or with `two_sided` the magnitude.
+        barrier: The level to stay below, or with `two_sided` the magnitude. A pair of a lower and
+            an upper level is to be stayed between.
         duration: The time for which to stay.
         crossings: "poisson" takes them as independent. "vanmarcke" corrects for their clumping.
         method: "auto" gives values that a gradient search attains. "irse" gives first-order
             estimates by the explicit series.
     """
-    if not np.isfinite(barrier):
-        raise ValueError(f"barrier must be a finite number, not {barrier!r}.")
     clumped = one_of(crossings, ("poisson", "vanmarcke"), "crossings") == "vanmarcke"
     rule = Crossings(positive(duration, "duration"), bool(two_sided), clumped)
+    rule, distance = rule.between(barrier)
+    if not np.isfinite(distance):
+        raise ValueError(f"barrier must be a finite number, not {barrier!r}.")
     one_of(method, ("auto", "irse"), "method")
     with analysing(problem) as run:
         if not isinstance(problem, RandomResponse):
@@ -48,11 +50,11 @@ def first_passage(
             )
         inputs = problem.inputs
         problem.study(None)
-        model, deviations = _Risk(problem, name, rule, float(barrier)), None
+        model, deviations = _Risk(problem, name, rule, float(distance)), None
         importance = _importance(model)
         if method == "irse":
             nominal, deviations = model.states[0], _deviations(problem, name)
-            moves = np.sign(deviations @ rule.slopes(nominal, barrier)) @ deviations
+            moves = np.sign(deviations @ rule.slopes(nominal, distance)) @ deviations
             model.states += [nominal - moves, nominal + moves]
             notes = ["Estimated to first order: this does not enclose the true range."]
         else:
@@ -67,7 +69,7 @@ def first_passage(
         method="irse" if method == "irse" else "search",
         **run.facts(notes, inputs.with_intervals),
         name=name,
-        barrier=float(barrier),
+        barrier=float(distance) if distance is barrier else tuple(map(float, barrier)),  # type: ignore[arg-type]
         crossings=rule,
         importance=importance,
         states=np.array(model.states),
@@ -135,7 +137,7 @@ class _Risk(Objective):
         risk = self.rule.log_count(state, self.barrier)
         weights = self.rule.slopes(state, self.barrier)
         if (beta := self.rule.clearance(state, self.barrier)) <= 0:  # certain failure: seek safety
-            side = np.sign(state[0]) if self.rule.two_sided else 1
+            side = np.sign(state[0] - self.rule.centre) if self.rule.two_sided else 1
             risk = 1e3 - beta
             weights = np.array([side / np.sqrt(state[1]), beta / (2 * state[1]), 0, 0])
         if output is None:

@@ -1,254 +1,173 @@
-"""A proven limit of a linear output q = cᵀu of K u = f, over the intervals.
+"""How far a linear output q = cᵀu + d of K u = f can move, as the cells' terms do.
 
 Take u and the adjoint z at a reference point. Anywhere else, with the residuals r = δf − δK u and
 s = δc − δK z, it holds exactly that
 
-    q − q* = δcᵀu + zᵀr + sᵀK⁻¹r ≤ δcᵀu + zᵀr + ¼ wᵀK⁻¹w,      w = αr + s/α, for any α > 0.
+    q − q* = δd + δcᵀu + zᵀr + sᵀK⁻¹r ≤ δd + δcᵀu + zᵀr + ¼ wᵀK⁻¹w,   w = αr + s/α, for any α > 0.
 
 By the principle of complementary energy, wᵀK⁻¹w is at most the sum of the same over the cells.
-Each cell's part is convex in its matrix, so it is greatest at one of its corners.
-
-Loads, Dirichlet values and factors of the output that move are each a coefficient of one more
-such product, which is enclosed in the same way.
+Each cell's part is convex in its terms, so it is greatest at one of its vertices. With a
+`Weighting`, α may differ from cell to cell.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._parallel import chunks, everywhere, gathered, largest, offset, total
+from .._parallel import total
 from .._typing import Array
-from ..forms import formulas as f
-from ..forms.admissibility import limits_at, limits_over
-from ..forms.formulas import Monomial
-from ..forms.interval_arithmetic import IntervalArray
-from ..forms.terms import Term, range_of
-from ..reduction.linear import LinearModel
-from ..solvers.eigen import Eigensolver
-from ..solvers.options import Options
-from .vertices import NoProof, Vertices, moving, without
-
-_MOST_ROWS = 400  # each cell of a moving load takes a solve, up to so many
-_MOST_FACTORS = 32
+from ..forms.terms import Limits
+from ..parameters.inputs import Inputs
+from .pieces import Piece
+from .shares import Indefinite, Stiffness
+from .vertices import Vertex, Vertices
+from .weighting import Weighting
 
 
 @dataclass(frozen=True)
-class Moving:
-    """Vectors, as columns of this rank's parts, and how far the coefficient of each can move."""
+class Side:
+    """Solutions or adjoints as local columns, and the pieces of their loads that cells hold."""
 
-    vectors: Any
-    change: IntervalArray
+    vectors: Array
+    pieces: Sequence[Piece] = ()
+    offsets: Sequence[Piece] = ()
 
 
-class Proof:
-    """Enclosures about the point `t`, at which the problem must have been solved last. Collective.
+@dataclass(frozen=True)
+class Residual:
+    """Each cell's part at a vertex.
+
+    Attributes:
+        white: The part, in coordinates in which K⁻¹ is the identity.
+        doubt: How far that may be off, as the weights are known only within a radius.
+        of_pieces, of_matrices: The work that its two shares do on the other side's vectors.
+        slack: How far that may be off.
+    """
+
+    white: Array
+    doubt: Array
+    of_pieces: Array
+    of_matrices: Array
+    slack: Array
+
+
+class Energies:
+    """Limits about one point. Collective.
 
     Args:
-        unit: The value there of the factor that the corners leave out.
-        loads: The terms of the load.
-        sign: What the problem's equation is multiplied by to give the corners' K.
+        unit: The value there of the factor that the stiffness leaves out.
     """
 
     def __init__(
-        self,
-        problem: LinearModel,
-        corners: Vertices,
-        t: Array,
-        unit: float,
-        loads: Sequence[Term],
-        sign: int = 1,
+        self, stiffness: Stiffness, vertices: Vertices, inputs: Inputs, point: Limits, unit: float
     ):
-        self._sign = sign
-        self._problem, self._corners, self._unit = problem, corners, unit
-        self._inputs, self._comm = problem.inputs, problem.inputs.comm
-        self._point, self._box = limits_at(self._inputs, None, t), limits_over(self._inputs, None)
-        self._weights = corners.weights_at(t)
-        self._shares = corners.shares(self._weights)
-        self._loads = [term for term in loads if moving(term.factors, self._inputs)]
-        self._u = problem.solution("").x.array.real[:, None].copy()
+        self._stiffness, self._vertices, self._comm = stiffness, vertices, inputs.comm
+        self._point, self._unit = point, unit
+        self.shares = stiffness.shares(
+            {k: unit * w for k, w in stiffness.weights_at(point).items()}
+        )
+        self._refined = False
 
-    def gain(self, c: Array, terms: Sequence[Term], held: Monomial, unit: float) -> float:
-        """How far cᵀu can rise, where c has these terms, less the factor `held` of value `unit`."""
-        local: dict[Monomial, list[Term]] = {}
-        others = []
-        for term in terms:
-            key = without(moving(term.factors, self._inputs), held)
-            if key and key in self._weights and self._is_internal(term):
-                local.setdefault(key, []).append(term)
-            elif key:
-                others.append(term)
-        inside = self._corners.collected([x for same in local.values() for x in same], held, unit)
-        gain = self._rise(c, inside)
-        if sum(self._count(term) for term in others) > _MOST_FACTORS:
-            raise NoProof("the output's own factors vary in too many cells")
-        factors = self._moving(others, held, unit)
-        for k in range(factors.vectors.shape[1]):
-            part = factors.vectors[:, [k]].toarray()
-            here = float(total(self._comm, np.sum(part * self._u)))
-            span = IntervalArray(here - self._rise(-part, {}), here + self._rise(part, {}))
-            gain += (span * IntervalArray(factors.change.lower[k], factors.change.upper[k])).upper
-        return gain
+    def parts(self, load: Side, output: Side) -> Array:
+        """By vertex, cell and column: the signed term, its slack, ¼ rᵀK⁻¹r and ¼ sᵀK⁻¹s."""
+        u, z = (side.vectors[self._stiffness.dofs] for side in (load, output))
+        before = self.shares @ u, self.shares @ z
+        try:
+            return np.stack([self._at(x, load, output, u, z, before) for x in self._vertices], 1)
+        except Indefinite:
+            if self._refined:
+                raise
+            self._refined = True
+            self._vertices.refine()
+            return self.parts(load, output)
 
-    def _is_internal(self, term: Term) -> bool:
-        """Whether a term is, like a stress, blind to the motions that its cells do not resist."""
-        if term.two_sided or term.dofs.shape[1] > self._corners.dofs.shape[1]:
-            return False
-        corner, cells = self._corners.corners[0], term.cells[:, 0]
-        whitening = corner.whitening
-        vectors = np.zeros((*whitening.shape[:2], 1))
-        vectors[cells, : term.dofs.shape[1], 0] = term.tensors
-        back = corner.matrices @ (whitening.mT @ (whitening @ vectors))
-        missed = np.abs(back - vectors)[cells].max(axis=1)
-        return everywhere(self._comm, missed <= 1e-2 * np.abs(vectors[cells]).max(axis=1))
+    def _at(
+        self, vertex: Vertex, load: Side, output: Side, u: Array, z: Array, before: Sequence[Array]
+    ) -> Array:
+        r = self._residual(vertex, load, u, before[0], z)
+        s = self._residual(vertex, output, z, before[1], u)
+        signed = r.of_pieces + s.of_pieces + s.of_matrices + _dots(r.white, s.white) / 2
+        a, b = (np.sqrt(_dots(x.white, x.white)) for x in (r, s))
+        softer = np.sqrt(1 - vertex.doubt)[:, None]
+        most_a, most_b = (a + r.doubt) / softer, (b + s.doubt) / softer
+        slack = r.slack + s.slack + (most_a * most_b - a * b) / 2
+        for piece in output.offsets:
+            cells, change, radius = self._change(vertex, piece)
+            signed[cells] += change * piece.tensors[:, 0]
+            slack[cells] += radius * np.abs(piece.tensors[:, 0])
+        return np.array(np.broadcast_arrays(signed, slack, most_a**2 / 4, most_b**2 / 4))
 
-    def _count(self, term: Term) -> int:
-        return 1 if term.uniform else self._comm.allreduce(len(term.cells))
+    def _change(self, vertex: Vertex, piece: Piece) -> tuple[Array, Array, Array]:
+        cells = piece.cells[:, 0]
+        centre, radius = self._vertices.weight(vertex.index, piece.key, cells)
+        return cells, (centre - piece.weights(self._point).lower)[:, None], radius[:, None]
 
-    def _change(self, term: Term, held: Monomial = (), unit: float = 1.0) -> IntervalArray:
-        formula = f.product(without(term.factors, held))
-        cells = np.zeros((1, 1), dtype=int) if term.uniform else term.cells
-        here = range_of(formula, cells, self._point).lower
-        span = range_of(formula, cells, self._box)
-        return IntervalArray(span.lower - here, span.upper - here) * unit
+    def _residual(
+        self, vertex: Vertex, side: Side, own: Array, before: Array, other: Array
+    ) -> Residual:
+        scale, whitening = self._unit * vertex.scale[:, None, None], vertex.whitened.whitening
+        forces = before - scale * (vertex.whitened.matrices @ own)
+        of_matrices = _dots(forces, other)
+        of_pieces, slack = np.zeros(of_matrices.shape), np.zeros(of_matrices.shape)
+        doubt = np.zeros((len(own), own.shape[2]))
 
-    def _moving(self, terms: Sequence[Term], held: Monomial = (), unit: float = 1.0) -> Moving:
-        """One vector for a term that is uniform, and one for each row of any other."""
-        blocks, ends = [sparse.csc_array((len(self._u), 0))], [np.zeros((0, 2))]
-        for term in terms:
-            change = self._change(term, held, unit)
-            own, columns = np.c_[change.lower, change.upper], np.zeros(len(term.cells), int)
-            if not term.uniform:
-                columns = offset(self._comm, len(own)) + np.arange(len(own))
-                own = gathered(self._comm, own)
-            places = term.dofs.ravel(), np.repeat(columns, term.dofs.shape[1])
-            blocks.append(sparse.csc_array((np.ravel(term.tensors), places), (term.size, len(own))))
-            ends.append(own)
-        return Moving(sparse.hstack(blocks, format="csc"), IntervalArray(*np.vstack(ends).T))
+        def add_doubt(cells: Array, vectors: Array, share: float) -> None:
+            white = whitening[cells, :, : vectors.shape[1]] @ vectors / np.sqrt(scale[cells])
+            doubt[cells] += np.sqrt(_dots(white, white))
+            slack[cells] += share * np.abs(_dots(vectors, other[cells, : vectors.shape[1]]))
 
-    def _rise(self, c: Array, inside: Any) -> float:
-        """How far an output can rise through the stiffness, the loads and the Dirichlet values."""
-        z = self._sign * self._problem.adjoint(c)
-        residuals = self._residuals(z, inside)
-        gain = float(self._stiffness_gains(self._u, residuals)[1][0])
-        many = [term for term in self._loads if self._count(term) > _MOST_ROWS]
-        for solutions, change in self._load_cases([x for x in self._loads if x not in many]):
-            here = total(self._comm, c[:, 0] @ solutions)
-            down, up = self._stiffness_gains(solutions, residuals, steps=12)
-            gain += float(np.sum((IntervalArray(here - down, here + up) * change).upper))
-        return gain + (self._load_field_gain(many, z, residuals) if many else 0.0)
+        for piece in side.pieces:
+            (cells, change, radius), width = self._change(vertex, piece), piece.dofs.shape[1]
+            forces[cells, :width] += change[:, None] * piece.tensors
+            of_pieces[cells] += change * _dots(piece.tensors, other[cells, :width])
+            if radius.any():
+                add_doubt(cells, radius[:, None] * piece.tensors, 1)
+        for key, (cells, fixed, tensors) in self._stiffness.parts.items():
+            if vertex.doubt.any():  # both sides count the same term
+                radius = self._unit * fixed * self._vertices.weight(vertex.index, key, cells)[1]
+                add_doubt(cells, radius[:, None, None] * (tensors @ own[cells]), 0.5)
+        white = whitening @ forces
+        white /= np.sqrt(scale)
+        return Residual(white, doubt, of_pieces, of_matrices, slack)
 
-    def _load_cases(self, terms: Sequence[Term]) -> Iterator[tuple[Array, IntervalArray]]:
-        """The solutions for a unit of each moving coefficient, and how far it moves."""
-        problem, loads = self._problem, self._moving(terms)
-        size = largest(self._comm, self._corners.dofs.size * len(self._corners.corners))
-        for part in chunks(loads.vectors.shape[1], size):
-            change = IntervalArray(loads.change.lower[part], loads.change.upper[part])
-            yield problem.response(loads.vectors[:, part].toarray()), change
-        if given := problem.prescribed.parameters:
-            shapes = problem.prescribed.shapes()[:, 1:]
-            ends = np.hstack([np.vstack(p.limits(None)) - p.present() for p in given])
-            yield problem.response(np.zeros(shapes.shape), shapes), IntervalArray(*ends)
-
-    def _residuals(self, z: Array, inside: Any) -> list[Array]:
-        """Each cell's part of s at each corner."""
-        local = z[self._corners.dofs]
-        before, found = self._shares @ local, []
-        for corner in self._corners.corners:
-            s = self._unit * (before - corner.scale[:, None, None] * (corner.matrices @ local))
-            if inside:
-                changes = {key: corner.weights[key] - self._weights[key] for key in inside}
-                s += self._corners.combined(inside, changes).whole()[..., None]
-            found.append(s)
+    def gains(self, parts: Array, weightings: Sequence[Weighting], steps: int) -> Array:
+        """How far each column can fall, and rise. α is tuned in so many steps."""
+        signed, slack, primal, dual = parts
+        first = np.array([self._grouped(slack - signed), self._grouped(slack + signed)])
+        found = self._gains(first, self._grouped(primal), self._grouped(dual), steps)
+        for x in weightings:
+            weights = x.weights[:, None]
+            heavy, light = (self._grouped(x.norm * y) for y in (primal * weights, dual / weights))
+            found = np.minimum(found, self._gains(first, heavy, light, steps))
         return found
 
-    def _stiffness_gains(self, u: Array, residuals: list[Array], steps: int = 40) -> Array:
-        """How far the output can fall and rise through the stiffness, for each column of `u`."""
-        local = u[self._corners.dofs]
-        before, parts = self._shares @ local, []
-        for corner, s in zip(self._corners.corners, residuals, strict=True):
-            scale = corner.scale[:, None, None]
-            r = self._unit * (before - scale * (corner.matrices @ local))
-            white_r, white_s = (corner.whitening @ x / np.sqrt(self._unit * scale) for x in (r, s))
-            first = np.sum(s * local, axis=1) + np.sum(white_r * white_s, axis=1) / 2
-            own = first, np.sum(white_r**2, axis=1) / 4, np.sum(white_s**2, axis=1) / 4
-            parts.append(np.broadcast_arrays(*own))
-        first, primal, dual = (self._grouped(x) for x in np.array(parts).swapaxes(0, 1))
-        signed = np.array([-first, first])
+    def _gains(self, first: Array, primal: Array, dual: Array, steps: int) -> Array:
+        def gain(weight: Array) -> Array:  # of α², by sense, affine combination and column
+            w = weight[:, :, None, None, None]
+            cells = (first + w * primal + dual / w).max(axis=3)
+            return total(self._comm, cells.sum(axis=3)).max(axis=2)
 
-        def gain(weight: Array) -> Array:  # of α², for each sense and column
-            w = weight[:, None, None, :]
-            return total(self._comm, (signed + w * primal + dual / w).max(axis=1).sum(axis=1))
-
-        sizes = total(self._comm, [x.sum(axis=(0, 1)) for x in (primal, dual)]) + 1e-150
-        return _least(gain, np.tile(np.log(sizes[1] / sizes[0]) / 2, (2, 1)), steps)
+        sizes = total(self._comm, [x.sum(axis=(1, 2, 3)) for x in (primal, dual)]) + 1e-150
+        return least(gain, np.array([np.log(sizes[1] / sizes[0]) / 2] * 2), steps).max(axis=1)
 
     def _grouped(self, values: Array) -> Array:
-        """Sum the cells, along the second axis, that are always at one corner together."""
-        if self._corners.groups is None:
-            return values
-        numbers, count = self._corners.groups
-        summed = np.zeros((count, values.shape[0], values.shape[2]))
-        np.add.at(summed, numbers, values.swapaxes(0, 1))
-        return total(self._comm, summed).swapaxes(0, 1) / self._comm.size
-
-    def _load_field_gain(self, terms: Sequence[Term], z: Array, residuals: list[Array]) -> float:
-        """The gain of loads that move in too many cells for a solve each.
-
-        With x = fᵀδz for each cell's load f, its gain δφ · (fᵀz + x) is at most
-        δφ · fᵀz + δφ²/4μ + μx² for any μ > 0. And Σ μx² is at most the energy of δz over the
-        lowest eigenvalue of the softest stiffness, with Σ μ f fᵀ as its mass.
-        """
-        unknowns, corners = self._problem.unknowns, self._corners.corners
-        first, second, mass = [], [], None
-        for term in terms:
-            change = self._change(term)
-            ends = np.array([change.lower, change.upper])
-            vectors = term.tensors[:]
-            size = np.abs(vectors).sum(axis=1)
-            mu = np.maximum(np.abs(ends).max(axis=0), 1e-100) / size
-            first.append(ends * self._sign * term.energies(z))
-            second.append(ends**2 / (4 * mu))
-            outer = mu[:, None, None] * vectors[:, :, None] * vectors[:, None, :]
-            matrix = unknowns.matrix_of(term.dofs, outer)
-            mass = matrix if mass is None else mass + matrix
-        linear, quadratic = np.hstack(first), np.hstack(second)
-        energies = [
-            np.sum((corner.whitening @ s) ** 2, axis=(1, 2)) / (self._unit * corner.scale)
-            for corner, s in zip(corners, residuals, strict=True)
-        ]
-        energy = float(total(self._comm, np.max(energies, axis=0).sum()))
-        if energy == 0:
-            return float(total(self._comm, linear.max(axis=0).sum()))
-        if self._problem.equations.null_space:
-            raise NoProof("a load varies in too many cells for a model with a null space")
-        matrix = self._problem.equations.solver.matrix
-        stiffness = matrix if self._sign > 0 else -matrix
-        solver = Eigensolver(stiffness, mass, Options("dh_proof_", None, inherits=False))
-        cost = energy / (solver.lowest(1).values[0] * self._softest())
-
-        def gain(weight: Array) -> Array:
-            return (
-                total(self._comm, (linear + quadratic / weight).max(axis=0).sum()) + weight * cost
-            )
-
-        return float(_least(gain, np.log(total(self._comm, quadratic.sum()) / cost) / 2, 40))
-
-    def _softest(self) -> float:
-        """The greatest factor such that no stiffness is below it times that at the point."""
-        ratios = [1.0]
-        for part, shares in self._shares.chunks():
-            for corner in self._corners.corners:
-                relative = corner.whitening[part] @ shares @ corner.whitening[part].mT
-                ratios.append((np.linalg.eigvalsh(relative)[:, -1] / corner.scale[part]).max())
-        return 1 / largest(self._comm, max(ratios))
+        """Sum the cells that are always at one vertex together, and tell the axes apart."""
+        if groups := self._vertices.groups:
+            summed = np.zeros((groups[1], values.shape[0], values.shape[2]))
+            np.add.at(summed, groups[0], values.swapaxes(0, 1))
+            values = total(self._comm, summed).swapaxes(0, 1) / self._comm.size
+        return values.reshape(*self._vertices.shape, *values.shape[1:])
 
 
-def _least(function: Any, guess: Array, steps: int) -> Array:
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("eik,eik->ek", a, b)
+
+
+def least(function: Callable[[Array], Array], guess: Array, steps: int) -> Array:
     """Minimise, entry by entry, a function that is convex in the logarithm of its argument."""
-    low, high = guess - 10, guess + 10
+    reach = min(10, steps)
+    low, high = guess - reach, guess + reach
     for _ in range(steps):
         left, right = low + 0.45 * (high - low), low + 0.55 * (high - low)
         falls = function(np.exp(left)) > function(np.exp(right))

@@ -5,7 +5,9 @@ positive semidefinite matrix.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +15,7 @@ from petsc4py import PETSc
 from .._parallel import everywhere
 from .._typing import Array
 from ..assembly.operators import Operator
-from ..forms.admissibility import limits_at, limits_over
+from ..forms.admissibility import limits_at, limits_between, limits_over
 from ..forms.definiteness import ElementMatrices
 from ..forms.formulas import Leaf
 from ..forms.interval_arithmetic import IntervalArray
@@ -21,7 +23,7 @@ from ..forms.terms import Limits, range_of
 from ..interfaces import Decomposition, ReducedModel
 from ..parameters.inputs import Inputs
 from ..solvers.eigen import IndefiniteError
-from .vertices import UNPROVEN_LIMITS
+from .pieces import UNPROVEN_LIMITS
 
 
 class EigenvalueEnclosure(Decomposition):
@@ -50,12 +52,20 @@ class EigenvalueEnclosure(Decomposition):
         self._solve = solve
         self._names = names
         self._enclosures: dict[int, dict[str, float]] = {}
+        self._ends = np.zeros(inputs.interval_size), np.ones(inputs.interval_size)
+        self._box = limits_over(inputs, xi)
+
+    def within(self, low: Array, high: Array) -> Self:
+        part = copy(self)
+        part._ends, part._box = (low, high), limits_between(self._inputs, (low, high))
+        part._enclosures = {}
+        part.__dict__.pop("_trends", None)
+        return part
 
     @cached_property
     def _trends(self) -> list[tuple[Array, Array]]:
         """For stiffness and mass: in which columns of `t` it never falls, and never rises."""
-        limits = limits_over(self._inputs, self._xi)
-        return [self._trend(shares, limits) for shares in self._matrices]
+        return [self._trend(shares, self._box) for shares in self._matrices]
 
     def _trend(self, shares: ElementMatrices, limits: Limits) -> tuple[Array, Array]:
         inputs = self._inputs
@@ -108,7 +118,8 @@ class EigenvalueEnclosure(Decomposition):
         """A stiffness (0) or mass (1) no less (`sense` 1), or no greater, than any in the box."""
         inputs, operator, shares = self._inputs, self._operators[which], self._matrices[which]
         rising, falling = self._trends[which]
-        t = 0.5 + sense * (0.5 * rising - 0.5 * falling)
+        low, high = self._ends
+        t = low + (high - low) * (0.5 + sense * (0.5 * rising - 0.5 * falling))
         inputs.set(None, t)
         matrix = operator.assemble().copy()
         loose = [
@@ -116,7 +127,7 @@ class EigenvalueEnclosure(Decomposition):
             for p in inputs.with_intervals
             if not everywhere(inputs.comm, (rising | falling)[inputs.columns(p)])
         ]
-        point, box = limits_at(inputs, None, t), limits_over(inputs, None)
+        point, box = limits_at(inputs, None, t), self._box
         if any(leaf.source in loose for term in shares.two_sided for leaf in term.leaves):
             return None
         # What is not monotone is enclosed term by term.

@@ -1,273 +1,178 @@
-"""The matrices between which each cell's share of a symmetric form moves over the intervals.
+"""The vertices between which the weights of a cell's terms move over the intervals.
 
-A share is s · Σ w_k A_k, with a common factor s and a few weights w_k that each have a range. So it
-lies in the convex hull of the matrices at the corners of those ranges.
+Each weight is a product of one function from each of some families, so the weights lie in the
+convex hull of those at the combinations of the families' points. A family has an *axis* among
+those combinations. A variable may have one to itself, on which all cells are at one point. The
+other families take the remaining axes of each cell in turn.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._parallel import chunks, everywhere, gathered, largest
+from .._parallel import everywhere, gathered, largest, total
 from .._typing import Array
-from ..forms import formulas as f
-from ..forms.admissibility import limits_at, limits_at_corner, limits_over
-from ..forms.definiteness import ElementMatrices, common_factor, semidefinite
-from ..forms.formulas import Formula, Leaf, Monomial
-from ..forms.interval_arithmetic import IntervalArray
-from ..forms.packing import Packed
-from ..forms.separation import is_field
-from ..forms.terms import Limits, Term, range_of
+from ..forms.formulas import Leaf, Monomial
+from ..forms.terms import Limits
 from ..parameters.inputs import Inputs
 from ..parameters.sources import Drawing
+from .hulls import Family, families_of
+from .pieces import NoProof, Piece
+from .shares import Indefinite, Stiffness, Whitened
 
-_MOST_WEIGHTS = 4
-UNPROVEN_LIMITS = "the range of the mean of {} over its family is only sampled"
-
-Part = tuple[Array, Array, Array | Packed]
-
-
-class NoProof(Exception):
-    """No enclosure applies. The message says why."""
+_MOST_VERTICES = 300
+_MOST_COMMON = 40  # combinations of the variables that have an axis to themselves
 
 
-def moving(factors: Monomial, inputs: Inputs) -> Monomial:
-    """The factors that hold an interval."""
-    return tuple(
-        x for x in factors if any(leaf.source in inputs.with_intervals for leaf in f.leaves(x[0]))
-    )
-
-
-def uniform(factors: Monomial) -> Monomial:
-    """The factors that are the same in all cells."""
-    return tuple(x for x in factors if not any(map(is_field, f.leaves(x[0]))))
-
-
-def without(factors: Monomial, divisor: Monomial) -> Monomial:
-    """The quotient of two monomials."""
-    return f.monomial([*factors, *((base, -exponent) for base, exponent in divisor)])
-
-
-@dataclass(frozen=True)
-class Shares:
-    """A weighted sum of tensors in each cell. It is formed in chunks, to save a copy of them.
-
-    Attributes:
-        parts: For each term: its cells, ascending, and the weight and the tensor of each.
-        shape: That of the sum.
-    """
-
-    parts: list[Part]
-    shape: tuple[int, ...]
-
-    def chunks(self) -> Iterator[tuple[slice, Array]]:
-        """Some cells at a time, and their sums."""
-        for part in chunks(self.shape[0], int(np.prod(self.shape[1:]))):
-            result = np.zeros((part.stop - part.start, *self.shape[1:]))
-            for cells, weights, tensors in self.parts:
-                own = slice(*cells.searchsorted([part.start, part.stop]))
-                with np.errstate(all="ignore"):
-                    result[cells[own] - part.start] += (weights[own] * tensors[own].T).T
-            yield part, result
-
-    def whole(self) -> Array:
-        """The sums of all cells."""
-        result = np.empty(self.shape)
-        for part, sums in self.chunks():
-            result[part] = sums
-        return result
-
-    def __matmul__(self, vectors: Array) -> Array:
-        result = np.zeros(vectors.shape)
-        for cells, weights, tensors in self.parts:
-            with np.errstate(all="ignore"):
-                result[cells] += weights[:, None, None] * (tensors @ vectors[cells])
-        return result
-
-
-Collected = dict[Monomial, Part]
+class TooMany(NoProof):
+    """The vertices would take too long."""
 
 
 @dataclass(frozen=True)
 class Vertex:
-    """One corner's matrices K, each `scale` times a matrix A with Wᵀ W as its pseudo-inverse."""
+    """The cells' matrices there: `scale` times the whitened ones, give or take a share `doubt`."""
 
-    weights: dict[Monomial, Array]
+    index: tuple[int, ...]
     scale: Array
-    matrices: Shares
-    whitening: Array
+    whitened: Whitened
+    doubt: Array
 
 
 class Vertices:
-    """The corners of all owned cells, with random inputs at their means. Collective.
+    """Those of a stiffness together with some pieces of loads and outputs. Collective.
 
     Args:
-        held: A factor of the whole form to leave out.
+        curved: The intervals in which the output need not be affine.
 
     Attributes:
-        dofs: The local unknowns of each cell's share.
-        corners: The corners. Their `weights` are by the moving factors of the terms.
-        groups: Where a few numbers drive all cells: for each cell, the number of the group that
-            is always at one corner with it, and then the count of groups. Else None.
-
-    Raises:
-        NoProof: If a share is not positive semidefinite at some corner.
+        shape: The number of combinations of the variables in which it is affine, of the other
+            variables that have an axis, and of the remaining axes.
     """
 
-    def __init__(self, shares: ElementMatrices, inputs: Inputs, held: Monomial):
-        self._inputs = inputs
-        self._cells = np.arange(shares.cells.owned)
-        width = shares.terms[0].dofs.shape[1]
-        self.dofs = np.zeros((len(self._cells), width), dtype=np.int32)
-        for term in shares.terms:
-            self.dofs[term.cells[:, 0]] = term.dofs
-        self._terms = self.collected(shares.terms, held)
-        common, boxes = self._boxes()
-        scale = self._range(f.product(common), limits_over(inputs, None))
-        self.corners: list[Vertex] = []
-        slots = []
-        for ranges in boxes:
-            slots += self._add_corners(ranges, [scale.lower, scale.upper][: 2 if common else 1])
-        self.groups = self._grouped(slots)
+    def __init__(
+        self,
+        stiffness: Stiffness,
+        inputs: Inputs,
+        box: Limits,
+        pieces: Sequence[Piece] = (),
+        curved: Collection[Leaf] = (),
+    ):
+        self._stiffness, self._comm = stiffness, inputs.comm
+        rows = [(key, part[0]) for key, part in stiffness.parts.items()]
+        rows += [(piece.key, piece.cells[:, 0]) for piece in pieces]
+        self._families = families_of([key for key, _ in rows], inputs, box)
+        self._functions: dict[Monomial, list[tuple[Family, int]]] = {key: [] for key, _ in rows}
+        self._present: dict[Family, Array] = {}
+        for family in self._families:
+            present = np.zeros(len(stiffness.dofs), dtype=bool)
+            for key, cells in rows:
+                if (own := family.part_of(key)) in family.functions:
+                    present[cells] = True
+                    if (entry := (family, family.functions.index(own))) not in self._functions[key]:
+                        self._functions[key].append(entry)
+            self._present[family] = present & family.moves
+        bent = {*curved, *(x for key in stiffness.parts for x in self._leaves_of(key))}
+        self._affine = [x for x in self._families if x.uniform and not bent & set(x.leaves)]
+        for stretches, common in itertools.product((8, 4, 2, 1), (_MOST_COMMON, 1)):
+            if self._lay_out(stretches, common):
+                self._plan = stretches, common
+                return
+        raise TooMany("too many functions of the intervals vary independently in one cell")
 
-    def _range(self, formula: Formula, limits: Limits) -> IntervalArray:
-        return range_of(formula, self._cells[:, None], limits)
+    def _leaves_of(self, key: Monomial) -> list[Leaf]:
+        return [leaf for family, _ in self._functions[key] for leaf in family.leaves]
 
-    def _boxes(self) -> tuple[Monomial, list[dict[Monomial, IntervalArray]]]:
-        """The common factor, and boxes of the other weights whose convex hull holds them all."""
-        inputs, keys = self._inputs, list(self._terms)
-        common, box = common_factor(keys), limits_over(inputs, None)
-        inner = [f.product(without(key, common)) for key in keys]
-        leaves = {x for w in inner for x in f.leaves(w) if x.source in inputs.with_intervals}
-        if len(leaves) == 1 and len(keys) > 1:
-            # Weights that follow one number, such as Poisson's ratio, stay near their chords.
-            (leaf,) = leaves
-            own = tuple(x for x in common if leaf not in f.leaves(x[0]))
-            weights = {key: f.product(without(key, own)) for key in keys}
-            sags = {key: self._sag(weight, leaf) for key, weight in weights.items()}
-            small = [
-                x.upper - x.lower <= 0.2 * np.abs(self._range(weights[k], box).upper)
-                for k, x in sags.items()
-            ]
-            if everywhere(inputs.comm, small):
-                ends = [limits_at_corner(box, high) for high in (set(), {leaf.source})]
-                return own, [
-                    {k: self._range(w, end) + sags[k] for k, w in weights.items()} for end in ends
-                ]
-        return common, [{key: self._range(w, box) for key, w in zip(keys, inner, strict=True)}]
+    def _lay_out(self, stretches: int, most_common: int, refinement: int = 1) -> bool:
+        """Give each family its axis in each cell, unless the vertices would be too many."""
+        hulls = {x: x.hull(stretches, refinement) for x in self._families}
+        common = self._common({x: len(hull) for x, hull in hulls.items()}, most_common)
+        axes = {x: np.array([k]) for k, x in enumerate(common)}
+        sizes = [len(hulls[x]) for x in common]
+        used = np.full(len(self._stiffness.dofs), len(common))
+        for family in sorted(self._families, key=lambda x: -len(hulls[x])):
+            if family not in common:
+                axes[family] = np.where(self._present[family], used, -1)
+                used += self._present[family]
+                if largest(self._comm, used.max(initial=0)) > len(sizes):
+                    sizes.append(len(hulls[family]))
+        if math.prod(sizes) > _MOST_VERTICES:
+            return False
+        self._hulls, self._axes, self._sizes, self._shared = hulls, axes, sizes, common
+        cuts = 0, sum(x in self._affine for x in common), len(common), len(sizes)
+        self.shape = tuple(math.prod(sizes[a:b]) for a, b in itertools.pairwise(cuts))
+        return True
 
-    def _sag(self, weight: Formula, leaf: Leaf) -> IntervalArray:
-        """How far a weight can lie from its chord. NaN if it follows other intervals too."""
-        box = limits_over(self._inputs, None)
-        if any(x != leaf and x.source in self._inputs.with_intervals for x in f.leaves(weight)):
-            return IntervalArray.of(np.full(len(self._cells), np.nan))
-        bend = self._range(f.derivative(f.derivative(weight, leaf.__eq__), leaf.__eq__), box)
-        span = self._range(leaf, box)
-        reach = (span.upper - span.lower) ** 2 / 8
-        return IntervalArray(-np.maximum(bend.upper, 0) * reach, -np.minimum(bend.lower, 0) * reach)
+    def _common(self, sizes: dict[Family, int], most: int) -> list[Family]:
+        """The variables that get an axis to themselves: any that `groups` would tear apart."""
+        variables = [x for x in self._families if x.uniform]
+        counts = total(self._comm, [self._present[x].sum() for x in variables])
+        crowd = sum(self._present.values(), np.zeros(len(self._stiffness.dofs), dtype=int))
+        common: list[Family] = []
+        for family in (variables[k] for k in np.argsort(-counts, kind="stable")):
+            if math.prod(sizes[x] for x in [*common, family]) > most:
+                continue
+            if not (self._few_numbers and everywhere(self._comm, crowd[self._present[family]] < 2)):
+                common.append(family)
+                crowd -= self._present[family]
+        return sorted(common, key=lambda x: x not in self._affine)
 
-    def _add_corners(
-        self, ranges: dict[Monomial, IntervalArray], scales: list[Array]
-    ) -> list[Array]:
-        """Add a box's corners. The weights that move in a cell take its slots in turn."""
-        comm, slots, used = self._inputs.comm, {}, np.zeros(len(self._cells), dtype=int)
-        for key, span in ranges.items():
-            moves = np.zeros(len(used), dtype=bool)
-            moves[self._terms[key][0]] = True
-            moves &= span.lower != span.upper
-            slots[key] = np.where(moves, used, -1)
-            used += moves
-        count = largest(comm, used.max(initial=0))
-        if count > _MOST_WEIGHTS:
-            raise NoProof(f"a cell's stiffness has {count} terms that vary independently")
-        for high in itertools.product((False, True), repeat=count):
-            chosen = np.array([*high, False])
-            weights = {k: np.where(chosen[slots[k]], x.upper, x.lower) for k, x in ranges.items()}
-            matrices = self.combined(self._terms, weights)
-            whitening = self._whitened(matrices, scales[0])
-            for scale in scales:
-                whole = {key: scale * weight for key, weight in weights.items()}
-                self.corners.append(Vertex(whole, scale, matrices, whitening))
-        return list(slots.values())
+    @cached_property
+    def _few_numbers(self) -> bool:
+        return all(isinstance(x.source, Drawing) for own in self._families for x in own.fields)
 
-    def _whitened(self, shares: Shares, scale: Array) -> Array:
-        """The whitening of a corner's matrices, which must be symmetric and semidefinite."""
-        whitening = np.empty(shares.shape)
-        symmetric, positive = True, bool(np.all(scale > 0))
-        for part, matrices in shares.chunks():
-            skew = np.abs(matrices - matrices.mT).max(axis=(1, 2))
-            symmetric &= not np.any(skew > 1e-9 * np.abs(matrices).max(axis=(1, 2)))
-            positive &= bool(semidefinite(matrices).all())
-            if symmetric and positive:
-                whitening[part] = _whitening(matrices)
-        if not everywhere(self._inputs.comm, symmetric):
-            raise NoProof("a cell's share of the bilinear form is not symmetric")
-        if not everywhere(self._inputs.comm, positive):
-            raise NoProof("the stiffness is not a sum of positive semidefinite cell terms")
-        return whitening
-
-    def collected(self, terms: Sequence[Term], held: Monomial, unit: float = 1.0) -> Collected:
-        """By their moving factors: cells, `unit` times the other factors, and tensors."""
-        nominal = limits_at(self._inputs, None, self._inputs.midpoint)
-        groups: dict[Monomial, list[Part]] = {}
-        for term in terms:
-            moves = moving(term.factors, self._inputs)
-            factor = range_of(f.product(without(term.factors, moves)), term.cells, nominal).lower
-            part = term.cells[:, 0], unit * factor, self._padded(term.tensors)
-            groups.setdefault(without(moves, held), []).append(part)
-        return {key: self._merged(parts) for key, parts in groups.items()}
-
-    def _padded(self, tensors: Array | Packed) -> Array | Packed:
-        """Tensors with zeros for any neighbours' unknowns that they do not reach."""
-        if missing := self.dofs.shape[1] - tensors.shape[1]:
-            return np.pad(tensors, [(0, 0), *[(0, missing)] * (tensors.ndim - 1)])
-        return tensors
-
-    def _merged(self, parts: list[Part]) -> Part:
-        if len(parts) == 1:
-            return parts[0]
-        cells = np.unique(np.concatenate([own for own, _, _ in parts]))
-        among = [(cells.searchsorted(own), w, x) for own, w, x in parts]
-        shape = len(cells), *parts[0][2].shape[1:]
-        return cells, np.ones(len(cells)), Shares(among, shape).whole()
-
-    def combined(self, terms: Collected, weights: dict[Monomial, Array]) -> Shares:
-        """The weighted sum of collected terms, in every cell."""
-        with np.errstate(all="ignore"):
-            parts = [(own, weights[key][own] * w, x) for key, (own, w, x) in terms.items()]
-        return Shares(parts, (len(self._cells), *parts[0][2].shape[1:]))
-
-    def weights_at(self, t: Array) -> dict[Monomial, Array]:
-        """The weights at a point of the intervals."""
-        point = limits_at(self._inputs, None, t)
-        return {k: range_of(f.product(k), self._cells[:, None], point).lower for k in self._terms}
-
-    def shares(self, weights: dict[Monomial, Array]) -> Shares:
-        """The cells' matrices for some weights."""
-        return self.combined(self._terms, weights)
-
-    def _grouped(self, slots: list[Array]) -> tuple[Array, int] | None:
-        leaves = [x for key in self._terms for x in f.leaves(f.product(key)) if is_field(x)]
-        if not all(isinstance(leaf.source, Drawing) for leaf in leaves):
+    @cached_property
+    def groups(self) -> tuple[Array, int] | None:
+        """Where a few numbers drive all cells: which move together, and in how many groups."""
+        others = [x for x in self._families if x not in self._shared]
+        if not self._few_numbers:
             return None
-        picks = [leaf.source.pick[self._cells] for leaf in leaves]
-        own, places = np.unique(np.column_stack(slots + picks), axis=0, return_inverse=True)
-        kinds = np.unique(gathered(self._inputs.comm, own), axis=0)
+        count = len(self._stiffness.dofs)
+        marks = [np.zeros(count, int), *(self._axes[x] for x in others)]
+        marks += [leaf.source.pick[:count] for x in others for leaf in x.fields]
+        own, places = np.unique(np.column_stack(marks), axis=0, return_inverse=True)
+        kinds = np.unique(gathered(self._comm, own), axis=0)
         numbers = {row.tobytes(): k for k, row in enumerate(kinds)}
         return np.array([numbers[row.tobytes()] for row in own], int)[places.ravel()], len(kinds)
 
+    def weight(self, index: tuple[int, ...], key: Monomial, cells: Array) -> tuple[Array, Array]:
+        """The centre and the radius of a monomial at a vertex, in some of its cells."""
+        centre, most = np.ones(len(cells)), np.ones(len(cells))
+        for family, k in self._functions[key]:
+            hull = self._hulls[family]
+            points = np.minimum(
+                np.array([*index, 0])[_among(self._axes[family], cells)], len(hull) - 1
+            )
+            own, radius = (
+                x[k][points, cells if x.shape[2] > 1 else 0] for x in (hull.centres, hull.radii)
+            )
+            centre, most = centre * own, most * (np.abs(own) + radius)
+        return centre, most - np.abs(centre)
 
-def _whitening(matrices: Array) -> Array:
-    """W with WᵀW the inverse of each matrix, made regular by a shift at the level of round-off."""
-    diagonal = np.einsum("eii->ei", matrices)
-    scale = (diagonal + 1e-14 * diagonal.max(axis=1, keepdims=True) + 1e-100) ** -0.5
-    scaled = matrices * scale[:, :, None] * scale[:, None, :]
-    for shift in (1e-13, 1e-10):
-        try:
-            lower = np.linalg.cholesky(scaled + shift * np.eye(matrices.shape[1]))
-        except np.linalg.LinAlgError:
-            continue
-        return np.linalg.inv(lower) * scale[:, None, :]
-    return np.full(matrices.shape, np.nan)
+    def refine(self) -> None:
+        """Follow curves more closely, as their control points have left the positive matrices."""
+        before = self.shape
+        if not any(self._lay_out(*self._plan, x) for x in (8, 4, 2)) or self.shape == before:
+            raise Indefinite
+        self.__dict__.pop("groups", None)
+
+    def __iter__(self) -> Iterator[Vertex]:
+        parts = self._stiffness.parts
+        for index in itertools.product(*map(range, self._sizes)):
+            spans = {key: self.weight(index, key, part[0]) for key, part in parts.items()}
+            scale, whitened = self._stiffness.whitened({k: x[0] for k, x in spans.items()})
+            doubt = np.zeros(len(scale))
+            for k, (key, (cells, fixed, _)) in enumerate(parts.items()):
+                if spans[key][1].any():
+                    doubt[cells] += spans[key][1] * np.abs(fixed) * whitened.sizes[k] / scale[cells]
+            if not everywhere(self._comm, doubt < 0.5):
+                raise Indefinite
+            yield Vertex(index, scale, whitened, doubt)
+
+
+def _among(values: Array, cells: Array) -> Array:
+    """Those of some cells, given one for each or for all."""
+    return values if len(values) == 1 else values[cells]

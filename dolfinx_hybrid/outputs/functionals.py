@@ -1,6 +1,6 @@
 """What to report of a solution: integrals, values at points, and peaks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -206,7 +206,15 @@ class PointValue(Output):
         mesh = u.function_space.mesh
         super().__init__(value_at(expression, mesh, point, label), u)
         self.definition = f"at {[rounded(x) for x in np.ravel(point)]}", expression
-        self._located = Cells.of(mesh)
+        self._located, self._point = Cells.of(mesh), point
+
+    def summed(self, expression: Any) -> Any:
+        """The form of another expression at the point."""
+        return value_at(expression, self._u.function_space.mesh, self._point, self.label)
+
+    def each_point(self) -> Iterator[None]:
+        """See `SpatialMaximum`. A cell has just one."""
+        yield
 
     def value(self) -> float:
         self.require_unmoved()
@@ -236,14 +244,24 @@ class SpatialMaximum(Output):
         self._weights = weights = real_function(fem.functionspace(mesh, element))
         self._places = weights.function_space.dofmap.list[: cells.owned].ravel()
         self._expression = Compiled(expression, points, mesh.comm)
-        self._points = len(points)
+        self._points = points
         self._mesh, self.cells = mesh, np.arange(cells.owned, dtype=np.int32)
         # Round-off must not choose among the equal branches of a symmetric model.
         self._bias = 1 + 1e-9 * cells.noise(len(points))[: cells.owned].ravel()
-        # A norm has no derivative where it is zero, so points of no weight are left out.
-        weighted = ufl.conditional(ufl.ne(weights, 0), weights * expression, 0)
-        super().__init__(sum_at(weighted, mesh, points), u)
+        super().__init__(self.summed(expression), u)
         self.definition = "maximum", expression
+
+    def summed(self, expression: Any) -> Any:
+        """The form of the weighted sum of an expression's values at the points."""
+        # A norm has no derivative where it is zero, so points of no weight are left out.
+        weighted = ufl.conditional(ufl.ne(self._weights, 0), self._weights * expression, 0)
+        return sum_at(weighted, self._mesh, self._points)
+
+    def each_point(self) -> Iterator[None]:
+        """Give all the weight to one point of each cell, and then to the next."""
+        for unit in np.eye(len(self._points)):
+            self.weigh(np.tile(unit, len(self._rule) // len(unit)))
+            yield
 
     def _values(self) -> Array:
         return self._expression.current().eval(self._mesh, self.cells).ravel()
@@ -256,7 +274,7 @@ class SpatialMaximum(Output):
 
     def by_cell(self) -> Array:
         """The greatest value in each of its cells."""
-        return self._values().reshape(len(self.cells), self._points).max(axis=1)
+        return self._values().reshape(len(self.cells), len(self._points)).max(axis=1)
 
     def branches(self) -> Array:
         """The values at this rank's points."""

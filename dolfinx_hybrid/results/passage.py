@@ -3,7 +3,7 @@
 A *state* holds the mean μ, and the spectral moments λ0, λ1 and λ2, along its last axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,20 +19,36 @@ from .table import Row
 
 @dataclass(frozen=True)
 class Crossings:
-    """How barrier crossings are counted: for a duration, on one side or both, clumped or not."""
+    """How barrier crossings are counted: for a duration, on one side or both, clumped or not.
+
+    A barrier is measured from the `centre`, which lies midway between two unequal ones.
+    """
 
     duration: float
     two_sided: bool
     vanmarcke: bool
+    centre: float = 0.0
+
+    def between(self, barrier: Any) -> tuple["Crossings", Any]:
+        """Those of a pair of a lower and an upper barrier, and their distance from the centre."""
+        if not isinstance(barrier, tuple | list | Interval):
+            return self, barrier
+        ends = np.array([*barrier], dtype=float)
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+            raise ValueError(f"Two barriers must be finite, and the lower one first: {barrier!r}.")
+        return replace(self, two_sided=True, centre=float(ends.mean())), float(np.ptp(ends) / 2)
+
+    def lean(self, states: Array) -> Array:
+        """How far the mean is from the centre, towards the nearer barrier."""
+        return np.abs(states[..., 0] - self.centre) if self.two_sided else states[..., 0]
 
     def clearance(self, states: Array, barrier: Any) -> Array:
         """How many standard deviations the nearer barrier is from the mean."""
-        mean = np.abs(states[..., 0]) if self.two_sided else states[..., 0]
-        return (barrier - mean) / np.sqrt(states[..., 1] + 1e-300)
+        return (barrier - self.lean(states)) / np.sqrt(states[..., 1] + 1e-300)
 
     def log_count(self, states: Array, barrier: Any) -> Array:
         """The logarithm of the expected crossings, for a barrier beyond the mean."""
-        mean, l0, l1, l2 = np.moveaxis(states + np.array([0, 1e-300, 0, 1e-300]), -1, 0)
+        mean, l0, l1, l2 = np.moveaxis(states + np.array([-self.centre, 1e-300, 0, 1e-300]), -1, 0)
         found = []
         for sign in (1, -1)[: 1 + self.two_sided]:
             beta = np.clip((barrier - sign * mean) / np.sqrt(l0), 1e-6, 1e6)
@@ -61,7 +77,7 @@ class Crossings:
     def fractile(self, state: Array, p: float) -> float:
         """The barrier whose reliability is `p`."""
         std = np.sqrt(state[1])
-        mean = abs(state[0]) if self.two_sided else state[0]
+        mean = float(self.lean(state))
 
         def excess(beta: float) -> float:
             return float(self.log_count(state, mean + beta * std) - np.log(-np.log(p)))
@@ -83,7 +99,7 @@ class FirstPassage(Result):
     """
 
     name: str
-    barrier: float
+    barrier: float | tuple[float, float]
     crossings: Crossings
     importance: dict[str, Any]
     states: Array
@@ -94,12 +110,13 @@ class FirstPassage(Result):
         """The range of the chance that the response stays within the barrier."""
         return self.at(self.barrier)
 
-    def at(self, barrier: float) -> Interval:
-        """The same for another barrier, among the worst cases that were found."""
-        values = self.crossings.reliability(self.states, barrier)
+    def at(self, barrier: float | tuple[float, float]) -> Interval:
+        """The same for another barrier or pair, among the worst cases that were found."""
+        crossings, distance = self.crossings.between(barrier)
+        values = crossings.reliability(self.states, distance)
         if self.deviations is None or not 0 < values[0] < 1:
             return Interval(values.min(), values.max())
-        slopes = values[0] * np.log(values[0]) * self.crossings.slopes(self.states[0], barrier)
+        slopes = values[0] * np.log(values[0]) * crossings.slopes(self.states[0], distance)
         radius = np.abs(self.deviations @ slopes).sum()
         return Interval(max(0, values[0] - radius), min(1, values[0] + radius))
 
@@ -136,7 +153,9 @@ class FirstPassage(Result):
         return [
             {
                 "output": self.name,
-                "barrier": self.barrier,
+                "barrier": Interval(*self.barrier)
+                if isinstance(self.barrier, tuple)
+                else self.barrier,
                 "reliability": self.reliability,
                 "median peak": self.fractile(0.5),
                 "95 % peak": self.fractile(0.95),

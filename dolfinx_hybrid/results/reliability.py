@@ -1,6 +1,7 @@
 """The range of a failure probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from scipy import special
 
@@ -22,6 +23,10 @@ class Reliability(Result):
         evaluations: The evaluations of the model, full or reduced.
         components: Each component's range of reliability indices, for the methods that have them.
         safe_samples: Where no failure was seen, how many independent samples show that.
+        design_point: By name, the likeliest failing inputs of the upper end. A random field has
+            its standard normal numbers.
+        importance: By name, each random parameter's share of that point's squared distance.
+        with_model_error: On a surrogate, the range of the probability with that one's own error.
     """
 
     failure: str
@@ -31,6 +36,9 @@ class Reliability(Result):
     evaluations: int
     components: dict[str, Interval]
     safe_samples: int = 0
+    design_point: dict[str, Any] = field(default_factory=dict)
+    importance: dict[str, float] = field(default_factory=dict)
+    with_model_error: Interval | None = None
 
     @property
     def index(self) -> Interval:
@@ -47,10 +55,13 @@ class Reliability(Result):
         )
 
     def confidence(self, level: float = 0.95) -> Interval:
-        """The range of the probability, with each end moved out by its sampling error."""
+        """The range of the probability, with each end moved out by its estimated errors."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        z, (lower, upper) = special.ndtri((1 + level) / 2), self.probability
+        z, (lower, upper) = (
+            special.ndtri((1 + level) / 2),
+            self.with_model_error or self.probability,
+        )
         if self.safe_samples:
             upper = max(upper, 1 - (1 - level) ** (1 / self.safe_samples))
         return Interval(max(0, lower - z * self.errors[0]), min(1, upper + z * self.errors[1]))

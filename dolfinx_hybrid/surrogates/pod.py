@@ -21,7 +21,7 @@ class PodKriging:
         kept = np.cumsum(s[::-1] ** 2)[::-1] > 1e-4 * (s @ s)
         self._points, self._modes = points, modes[kept] * np.sqrt(snapshots.shape[1])
         coefficients = np.c_[means, (U * s)[:, kept]]
-        self._models = [Kriging(trend=2).fit(points, column) for column in coefficients.T]
+        self._models = [Kriging(2, "gaussian").fit(points, column) for column in coefficients.T]
         sizes = np.r_[
             np.mean(means**2) + (s @ s) / len(points), np.full(kept.sum(), (s @ s) / len(points))
         ]

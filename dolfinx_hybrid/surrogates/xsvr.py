@@ -168,7 +168,7 @@ class XSVR(Regressor):
 
 def _relevance(x: Array, y: Array) -> Array:
     """A factor for each input, by how much it matters: the kernel has one length for all."""
-    theta = Kriging(trend=0).fit(x, y).theta_
+    theta = Kriging(0, "gaussian").fit(x, y).theta_
     return (theta / theta.max()) ** 0.3
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,7 @@ from ..._caller import warn
 from ..._checks import one_of, positive, whole_number
 from ..._parallel import everywhere
 from ..._typing import Array
-from ...interfaces import Problem
+from ...interfaces import Approximation, Problem
 from ...parameters.meshless import parameter_of
 from ...propagation.extremes import ExtremeFinder
 from ...propagation.truncation import check_probability
@@ -22,7 +23,8 @@ from ...runtime.lifecycle import analysing, policy, unused
 from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
-from . import indices
+from . import design, indices
+from .doubt import DoubtfulMargin
 from .estimators import METHODS, Estimator
 from .events import Event
 from .limit_state import LimitState
@@ -31,6 +33,7 @@ from .mixture import fitted
 from .subset import Estimate, unseen
 
 _FAILURES = 100  # of the upper bound, which one point must avert before it is tried on all samples
+_REMOTE = 1e-12  # a probability that nobody need be warned of
 
 
 def reliability(
@@ -108,6 +111,9 @@ def reliability(
         seed=seed,
         components=methods.components,
         safe_samples=methods.safe_samples,
+        design_point=methods.design_point,
+        importance=methods.importance,
+        with_model_error=methods.with_model_error,
         **run.facts(notes, state.inputs.parameters, methods.unsolved),
     )
 
@@ -136,6 +142,10 @@ class _Methods:
         self.evaluations = 0
         self.safe_samples = 0
         self.unsolved: list[int] = []
+        self.design_point: dict[str, Any] = {}
+        self.importance: dict[str, float] = {}
+        self.with_model_error: Interval | None = None
+        self._pinned: Array | None = None  # the one worst case of the upper bound
         self._failures: tuple[Array, Array] | None = None  # of the upper bound, and their `t`
 
     def check_truncation(self, state: LimitState, run: Run, probability: float) -> None:
@@ -171,21 +181,27 @@ class _Methods:
         self.notes.append(
             "Estimated by FORM, which sees one design point of a component, and no curvature."
         )
-        index, normal = min((low for low, _ in found), key=lambda end: end[0])
+        index, normal, t = min((low for low, _ in found), key=lambda end: end[0])
         self._failures = -index * normal[None], state.inputs.midpoint
         if len(found) == 1:
-            return [(special.ndtr(-index), 0.0) for index, _ in found[0]]
+            self.design_point = design.described(state.inputs, -index * normal, t)[0]
+            self.importance = design.described(state.inputs, normal, t)[1]
+            return [(special.ndtr(-end[0]), 0.0) for end in found[0]]
         self.notes.append("Each component is at its own worst case. Their dependence is kept.")
         ends = []
         for side in zip(*found, strict=True):
-            distances, normals = (np.array(part) for part in zip(*side, strict=True))
-            normals = np.linalg.qr(normals.T, mode="r")  # the same correlations, in few dimensions
+            distances, normals, places = (np.array(part) for part in zip(*side, strict=True))
+            axes, normals = np.linalg.qr(normals.T)  # the same correlations, in few dimensions
 
             def margin(x: Array, index: Array = distances, normals: Array = normals) -> Array:
                 return state.failure.margin(index + x @ normals)
 
             generator = np.random.default_rng(self._seed)
             ends.append(Estimator(margin, margin, len(normals), 0.005, 2_000_000, generator).auto())
+            if len(ends) == 1 and ends[0].seen:
+                guess = design.nearest(ends[0].points)
+                t = places[np.argmin(np.abs(distances + guess @ normals))]
+                self._find_design_point(state, run, axes @ guess, t, ends[0].probability)
         return self._reported(ends[::-1])
 
     def sampled(self, margins: Margins, method: str, per_sample: bool) -> Ends:
@@ -208,6 +224,10 @@ class _Methods:
                 upper = self._fixed(margins, method, -1, upper, points)
         self._failures = upper.points, margins.finder.nominal(Goal(0, -1))
         self.evaluations = margins.evaluations
+        if upper.seen:
+            self._describe_failures(margins, upper)
+        if isinstance(margins.state.base, Approximation):
+            self._doubt(margins, lower, upper)
         self.unsolved = margins.unsolved
         self.notes += [f"Estimated by {x.method}." for x in (lower, upper)]
         if not margins.finder.exact:
@@ -221,6 +241,35 @@ class _Methods:
                 )
                 warn(self.notes[-1])
         return self._reported([lower, upper])
+
+    def _describe_failures(self, margins: Margins, upper: Estimate) -> None:
+        guess, run = design.nearest(upper.points), margins.evaluator.run
+        t = margins.worst_case(guess) if self._pinned is None else self._pinned
+        self._find_design_point(margins.state, run, guess, t, upper.probability)
+
+    def _find_design_point(
+        self, state: LimitState, run: Run, guess: Array, t: Array, probability: float
+    ) -> None:
+        found = design.polished(state, guess, t, probability > 0.2, run)
+        if found is None:
+            self.notes.append("The design point is estimated from the failures that were sampled.")
+        xi = guess if found is None else found
+        self.design_point, self.importance = design.described(state.inputs, xi, t)
+
+    def _doubt(self, margins: Margins, lower: Estimate, upper: Estimate) -> None:
+        generator, run = np.random.default_rng(self._seed), margins.evaluator.run
+        with run.uncounted(), run.stage("checks"):
+            doubt = DoubtfulMargin(margins, -1).sampled(2000, generator)
+            most, tolerable = doubt.around(upper.probability)[1], doubt.tolerable
+            if lower is not upper and lower.seen:
+                doubt = DoubtfulMargin(margins, 1).sampled(2000, generator)
+        least = doubt.around(lower.probability)[0] * lower.seen
+        self.with_model_error = Interval(min(least, most), most)
+        self.notes.append(
+            f"With the surrogate's own error, the probability is in {self.with_model_error:.3g}."
+        )
+        if not tolerable and most > _REMOTE:
+            warn(f"{self.notes[-1]} Give surrogate this event as failure=, or more added= runs.")
 
     def _reported(self, ends: list[Estimate]) -> Ends:
         lower, upper = ends
@@ -270,4 +319,6 @@ class _Methods:
                 break
             tried.append((t, self._estimate(margins, margins.pinned(t, sense), method)))
             points = np.vstack([points, tried[-1][1].points[:400]])
-        return min((x for _, x in tried), key=lambda x: sense * x.probability * x.seen)
+        t, found = min(tried, key=lambda x: sense * x[1].probability * x[1].seen)
+        self._pinned = t if sense < 0 else None
+        return found

@@ -13,21 +13,53 @@ from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
 from ..moments import expanded
+from ..moments.perturbation import FirstOrder
 from .limit_state import LimitState
 
 _REMOTE = 8  # standard deviations, for a probability below 1e-15
+_CERTAIN = 1e8  # an index that stands for no scatter at all
 
 
 def second_moment(state: LimitState, run: Run) -> list[Interval]:
-    """Each margin's mean over its standard deviation, by interval division of their ranges."""
-    found = []
-    for item in expanded(state, run).values():
+    """The range of each margin's mean over its standard deviation."""
+    found, search = [], None
+    for k, item in enumerate(expanded(state, run).values()):
         ratios = [m / s if s else np.copysign(np.inf, m) for m in item.mean for s in item.std]
+        if item.std.width and item.mean.width:  # their extremes need not lie together
+            search = search or Search(Recorded(_Ratios(state), run.scope("ratios")))
+            for goal in Goal(k, -1), Goal(k, 1):
+                search.peaks(goal)
+            ratios = [sense * search.records[Goal(k, sense)][0] for sense in (-1, 1)]
+            ratios = [x if abs(x) < _CERTAIN else np.copysign(np.inf, x) for x in ratios]
         found.append(Interval(min(ratios), max(ratios)))
     return found
 
 
-def design_point(state: LimitState, worst: "Worst", start: Array, run: Run) -> tuple[Array, Array]:
+class _Ratios(Objective):
+    """The first-order means over the standard deviations, as functions of the intervals."""
+
+    def __init__(self, state: LimitState):
+        self.problem, self.names, self._moments = state, state.names, FirstOrder(state)
+        self.effort = self._moments.effort
+
+    def evaluate(
+        self, rows: Array, t: Array, output: int | None = None, sense: int = 0
+    ) -> tuple[Array, Array]:
+        count = len(self.names)
+        values, slope = self._moments.evaluate(rows, t, output)
+        mean = values[:, :count]
+        std = np.sqrt(values[:, count : 2 * count] + (mean / _CERTAIN / 10) ** 2 + 1e-100)
+        if output is not None:
+            widening = self._moments.evaluate(rows, t, count + output)[1]
+            slope = (slope - widening * mean[0, output] / (2 * std[0, output] ** 2)) / std[
+                0, output
+            ]
+        return mean / std, slope
+
+
+def design_point(
+    state: LimitState, worst: "Worst", start: Array, run: Run, steps: int = 200
+) -> tuple[Array, Array]:
     """The point of the limit state nearest the origin, and the margin's gradient there.
 
     It is the Hasofer-Lind-Rackwitz-Fiessler iteration, with a line search on a merit function.
@@ -55,7 +87,7 @@ def design_point(state: LimitState, worst: "Worst", start: Array, run: Run) -> t
     if np.linalg.norm(slope) <= 1e-8 * abs(g):  # as at the centre of a symmetric margin
         x = start + 0.1 * np.random.default_rng(0).standard_normal(len(start))
         g, slope = linearised(x)
-    for _ in range(200):
+    for _ in range(steps):
         if not (size := np.linalg.norm(slope)) > 1e-12 * abs(g):
             break
         step = slope * (slope @ x - g) / size**2 - x
@@ -79,16 +111,22 @@ class Worst:
 
     def __init__(self, where: Array | tuple[ExtremeFinder, Goal]):
         self._where = where
+        self._latest: Array | None = None
         self.searches = isinstance(where, tuple) and not where[0].exact
 
     def __call__(self, model: FullOrderModel) -> Array:
         if isinstance(self._where, tuple):
-            return self._where[0].worst(model, ONE, self._where[1])[0]
+            self._latest = self._where[0].worst(model, ONE, self._where[1])[0]
+            return self._latest
         return self._where
 
+    def latest(self, state: LimitState, xi: Array) -> Array:
+        """The last that it gave. If a checkpoint has spared it all, that of this sample."""
+        return self(FullOrderModel(state, xi[None])) if self._latest is None else self._latest
 
-def form(state: LimitState, run: Run, per_sample: bool) -> list[tuple[float, Array]]:
-    """A component's least and greatest index, each with the unit normal that points to safety."""
+
+def form(state: LimitState, run: Run, per_sample: bool) -> list[tuple[float, Array, Array]]:
+    """A component's least and greatest index, each with the unit normal to safety, and its `t`."""
     origin, inputs = np.zeros(state.inputs.random_size), state.inputs
     if per_sample or not inputs.interval_count:
         finder = extreme_finder(state, state.study(None), 1e-7, run)
@@ -100,7 +138,7 @@ def form(state: LimitState, run: Run, per_sample: bool) -> list[tuple[float, Arr
     for k, worst in enumerate(places[: 2 if inputs.interval_count else 1]):
         x, slope = design_point(state, worst, origin, run.scope(f"{per_sample} {k}"))
         normal = slope / np.linalg.norm(slope)
-        found.append((float(-normal @ x), normal))
+        found.append((float(-normal @ x), normal, worst.latest(state, x)))
     return [found[0], found[-1]]
 
 

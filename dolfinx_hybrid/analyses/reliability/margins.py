@@ -108,6 +108,17 @@ class Margins:
         (t,) = run.points(f"refuge {zlib.crc32(failures.tobytes())}", self.state.inputs, safest)
         return t if np.all(self.rough(self.pinned(t, 1), failures) >= 0) else None
 
+    def worst_case(self, xi: Array) -> Array:
+        """The `t` of one sample's least margin, or the nominal one if it cannot be solved."""
+        evaluator, goal = self.evaluator, Goal(0, -1)
+        if self.finder.exact or evaluator.run.unsolved.widens:
+            return self.finder.nominal(goal)
+        worst = partial(self.finder.worst, evaluator.model(xi[None]), ONE, goal)
+        with evaluator.run.uncounted():
+            return evaluator.run.points(
+                f"worst {zlib.crc32(xi.tobytes())}", self.state.inputs, worst
+            )[0]
+
     def common_worst_case(self, sense: int, xi: Array) -> bool:
         """Whether one point of the intervals is the worst case of all these samples."""
         if self.finder.exact:

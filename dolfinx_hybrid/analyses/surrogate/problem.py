@@ -1,7 +1,6 @@
 """A problem whose outputs are regressions on another's."""
 
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +19,10 @@ from ...parameters.distributions import Distributed
 from ...parameters.inputs import Inputs
 from ...parameters.meshless import Plain
 from ...parameters.sources import Drawing, Intervals, Numbers, Stack
+from .deviations import Deviations, extrapolating, refitted
+
+_RECENT = 12  # added runs, by whose errors the deviations are judged
+_RETUNED = 1.4  # once the runs have grown by this factor
 
 
 class _Linked(Inputs):
@@ -92,24 +95,54 @@ class SurrogateProblem(DerivedProblem):
         self.error: dict[str, float] = {}
         self.notes: list[str] = []
         self.cautions: list[Caution] = []
+        self.deviations: dict[str, Deviations] = {}
+        self._surprises = np.zeros((0, len(self.names)))  # errors, in deviations
+        self._tuned_on = 0
 
     def features(self, xi: Array, t: Array) -> Array:
         """The regressors' inputs for rows of coordinates."""
         values = (self.inputs.values(p, xi, t) for p in self.inputs.parameters)
         return np.hstack([np.broadcast_to(x, (len(xi), x.shape[1])) for x in values])
 
-    def learn(self, X: Array, y: Array) -> None:
-        """Add runs, with NaN for any that is unsolved, and fit all anew."""
+    def learn(self, X: Array, y: Array, quick: bool = False) -> None:
+        """Add runs, with NaN for any that is unsolved, and fit all anew.
+
+        A `quick` fit keeps the hyperparameters that a regressor has tuned on nearly as many runs.
+        """
         solved = ~np.isnan(y[:, 0])
+        if self.models and solved.any():
+            predicted, deviations = self._predicted(X[solved])
+            errors = np.abs(predicted - y[solved]) / (
+                deviations + 1e-6 * self.y.std(axis=0) + 1e-300
+            )
+            self._surprises = np.vstack([self._surprises, errors])[-_RECENT:]
         self.unsolved += (len(self.X) + len(self.gaps) + np.flatnonzero(~solved)).tolist()
         self.gaps = np.vstack([self.gaps, X[~solved]])
         self.X, self.y = np.vstack([self.X, X[solved]]), np.vstack([self.y, y[solved]])
+        quick &= len(self.X) < _RETUNED * self._tuned_on
+        self._tuned_on = self._tuned_on if quick else len(self.X)
         with users_code(self.inputs.comm):
             for name, column in zip(self.names, self.y.T, strict=True):
-                self.models[name] = deepcopy(self._model)
-                self.models[name].fit(self.X, column)
+                self.models[name] = refitted(
+                    self.models[name] if quick else self._model, self.X, column
+                )
         # A regressor that draws its own random numbers would differ between the ranks.
         self.models = from_first(self.inputs.comm, self.models)
+        for name, column in zip(self.names, self.y.T, strict=True):
+            self.deviations[name] = Deviations(self.models[name], self.X, column)
+
+    def _predicted(self, X: Array) -> tuple[Array, Array]:
+        with users_code(self.inputs.comm), extrapolating():
+            outputs = np.column_stack([np.ravel(x.predict(X)) for x in self.models.values()])
+            deviations = np.column_stack([own(X) for own in self.deviations.values()])
+        return outputs, self.inputs.comm.bcast(deviations)
+
+    def with_deviations(self, xi: Array, t: Array) -> tuple[Array, Array]:
+        """Predictions, and standard errors that are widened if the latest runs lay outside them."""
+        outputs, deviations = self._predicted(self.features(xi, t))
+        if len(self._surprises):
+            deviations = deviations * np.clip(np.quantile(self._surprises, 0.68, axis=0), 1, 10)
+        return outputs, deviations
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         X = np.hstack([values[p.number] for p in self.inputs.parameters])

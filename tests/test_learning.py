@@ -1,0 +1,98 @@
+"""Failure probabilities on surrogates, design points, and the second-moment index."""
+
+import numpy as np
+import pytest
+from models import line, rod
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import dolfinx_hybrid as dh
+
+FAILURE, Z = dh.below("value", 0.0), stats.norm()
+
+
+def plane(margin, **others):
+    return dh.FunctionProblem(margin, {"a": Z, "b": Z} | others, vectorized=True)
+
+
+def four_branch(a, b):
+    return np.minimum(3 + 0.1 * (a - b) ** 2 - abs(a + b) / 2**0.5, 7 / 2**0.5 - abs(a - b))
+
+
+def behind_a_plateau(a, b):
+    return np.minimum(
+        np.where(a <= 3.5, 0.85 - a / 10, 4 - a), np.where(b <= 2, 2.3 - b, 0.5 - b / 10)
+    )
+
+
+@pytest.mark.parametrize(
+    ("margin", "exact"),  # four-branch, RP110 and RP111 of otbenchmark; the last by quadrature
+    [
+        (four_branch, 2.222795e-3),
+        (behind_a_plateau, special.ndtr(-4) + special.ndtr(-5)),
+        (lambda a, b: 12.5 - abs(a * b), 8.0351e-7),
+    ],
+)
+def test_every_region_of_failure_is_learned_from_few_runs(margin, exact):
+    problem = plane(margin)
+    cheap = dh.surrogate(problem, dh.Kriging(), 12, 1, failure=FAILURE)
+    risk = dh.reliability(cheap, FAILURE, cov=0.02)
+    assert problem.solves <= 120 and "the model bore out" in str(risk)
+    assert risk.probability.upper == pytest.approx(exact, rel=0.1)
+    assert risk.probability in risk.with_model_error and exact in risk.confidence()
+
+
+def test_a_committee_learns_both_ends_of_a_range():
+    problem = plane(lambda a, b, k: k - a - b**2 / 10, k=dh.Interval(2.5, 3.5))
+    cheap = dh.surrogate(problem, dh.PolynomialChaos(), 20, failure=FAILURE)
+    exact = [Z.expect(lambda b, k=k: special.ndtr(b**2 / 10 - k)) for k in (3.5, 2.5)]
+    assert_allclose(list(dh.reliability(cheap, FAILURE, cov=0.02).probability), exact, rtol=0.08)
+
+
+@pytest.mark.serial
+def test_a_surrogate_of_the_bulk_alone_says_how_little_it_knows_of_the_tail():
+    with pytest.warns(UserWarning) as told:
+        risk = dh.reliability(dh.surrogate(plane(four_branch), dh.Kriging(0), 25), FAILURE)
+    assert any("this event as failure=" in str(x.message) for x in told)
+    assert risk.with_model_error.upper > 2 * risk.with_model_error.lower
+
+
+@pytest.mark.serial
+def test_a_model_that_ends_beyond_the_limit_is_still_learned():
+    def margin(a, b):
+        return np.where(a < -3.7, np.nan, 3 - a + 0 * b)
+
+    cheap = dh.surrogate(plane(margin), dh.Kriging(), 12, failure=FAILURE)
+    assert "has ended where the model does" in str(cheap)
+    assert dh.reliability(cheap, FAILURE).index.upper == pytest.approx(3, abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["form", "subset", "auto"])
+def test_the_design_point_of_a_linear_margin(method, folder):
+    inputs = {"R": stats.norm(30, 4), "S": stats.norm(10, 3), "extra": dh.Interval(0, 5)}
+    problem = dh.FunctionProblem(lambda R, S, extra: R - S - extra, inputs, True)
+    dh.reliability(problem, FAILURE, method, cov=0.2).save(folder / "risk.npz")
+    risk = dh.load(folder / "risk.npz")
+    assert risk.design_point == pytest.approx({"R": 20.4, "S": 15.4, "extra": 5}, rel=1e-4)
+    assert risk.importance == pytest.approx({"R": 0.64, "S": 0.36}, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["form", "auto"])
+def test_the_design_point_of_a_system_and_of_a_field(method):
+    problem = plane(lambda a, b: {"first": a, "second": b})
+    risk = dh.reliability(problem, dh.above("first", 3.5) | dh.below("second", -2.5), method)
+    assert risk.design_point == pytest.approx({"a": 0, "b": -2.5}, abs=1e-3)
+
+    k = dh.RandomField(mesh := line(20), 1.0, 0.1, dh.Exponential(5.0), variance=1.0, name="k")
+    problem = rod(mesh, k, dh.RandomVariable(mesh, stats.norm(1, 1e-4), name="F"))
+    risk = dh.reliability(problem, dh.above("tip", 1.3), method, cov=0.2)
+    k.realize(risk.design_point["k"])
+    assert problem.solve()["tip"] == pytest.approx(1.3, rel=1e-3) and risk.importance["k"] > 0.999
+
+
+def test_the_second_moment_index_is_one_function_of_the_intervals():
+    problem = plane(lambda a, b, k: k * (3 - a) + 0 * b, k=dh.Interval(1, 2))
+    assert_allclose(list(dh.reliability(problem, FAILURE, "second-moment").index), 3, rtol=1e-6)
+    problem = plane(lambda a, b, k: 1 + k - a - k * b, k=dh.Interval(0, 3))
+    found = dh.reliability(problem, FAILURE, "second-moment").index
+    assert_allclose(list(found), [1, 2**0.5], rtol=1e-6)
