@@ -120,24 +120,23 @@ class LinearEnclosure(Decomposition):
         return min(limits)
 
     def _of_linear(self, name: str, reading: Reading, sense: int, t: Array) -> float:
-        def about(point: Array, weightings: list[Weighting]) -> tuple[float, bool]:
+        def about(point: Array) -> tuple[float, bool]:
+            """The limit, and whether it is sharp without weights."""
             value, proof = self._proof(name, point, reading)
-            here, span = proof.limits(reading, weightings)
-            gain = float((span.upper - here if sense > 0 else here - span.lower)[0])
-            return sense * value + gain, gain <= _SHARP * (span.upper - span.lower)[0]
 
-        limit, sharp = about(t, [])
-        if sharp or self._ends is not None:
-            return limit
+            def gains(weightings: list[Weighting]) -> Array:
+                here, span = proof.limits(reading, weightings)
+                return np.r_[span.upper - here, here - span.lower][::sense]
+
+            found = gains([])
+            sharp = found[0] <= _SHARP * found.sum()
+            if not sharp and (weightings := self._weigh(name, cells.astype(int))):
+                found = gains(weightings)
+            return sense * value + float(found[0]), sharp
+
         cells = np.unique(np.r_[*(x.cells.ravel() for x in reading.slopes), []])
-        weightings = self._weigh(name, cells.astype(int))
-        limits = [
-            limit,
-            about(t, weightings)[0] if weightings else limit,
-            about(self._middle, weightings)[0],
-        ]
-
-        return min(limits)
+        limit, sharp = about(t)
+        return limit if sharp or self._ends is not None else min(limit, about(self._middle)[0])
 
     @property
     def _middle(self) -> Array:

@@ -147,7 +147,7 @@ class Vertices:
                 np.array([*index, 0])[_among(self._axes[family], cells)], len(hull) - 1
             )
             own, radius = (
-                x[k][points, cells if x.shape[2] > 1 else 0] for x in (hull.centres, hull.radii)
+                x[k][points, cells if x.shape[2] != 1 else 0] for x in (hull.centres, hull.radii)
             )
             centre, most = centre * own, most * (np.abs(own) + radius)
         return centre, most - np.abs(centre)
