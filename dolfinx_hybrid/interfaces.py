@@ -313,6 +313,10 @@ class Decomposition:
         """A proven limit of an output, from below (−1) or above (1), given its worst known `t`."""
         return None
 
+    def looseness(self, p: Parameter) -> float:
+        """From 0 to 1, how much a proof is likely to gain from a narrower interval."""
+        return 0.1
+
     def within(self, low: Array, high: Array) -> Self:
         """One whose proofs need hold only between two corners `t`."""
         return self
@@ -548,6 +552,9 @@ class Approximation(Protocol):
 
     def with_deviations(self, xi: Array, t: Array) -> tuple[Array, Array]:
         """Its own outputs for rows of coordinates, and their estimated standard errors."""
+
+    def solvability(self, xi: Array, t: Array) -> Array | None:
+        """From 1 at a run that was solved to −1 at one that was not, if there are such."""
 
 
 @runtime_checkable

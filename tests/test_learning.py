@@ -42,6 +42,7 @@ def test_every_region_of_failure_is_learned_from_few_runs(margin, exact):
     assert risk.probability in risk.with_model_error and exact in risk.confidence()
 
 
+@pytest.mark.serial
 def test_a_committee_learns_both_ends_of_a_range():
     problem = plane(lambda a, b, k: k - a - b**2 / 10, k=dh.Interval(2.5, 3.5))
     cheap = dh.surrogate(problem, dh.PolynomialChaos(), 20, failure=FAILURE)
@@ -50,9 +51,10 @@ def test_a_committee_learns_both_ends_of_a_range():
 
 
 @pytest.mark.serial
-def test_a_surrogate_of_the_bulk_alone_says_how_little_it_knows_of_the_tail():
+@pytest.mark.parametrize("method", ["second-moment", "auto"])
+def test_a_surrogate_of_the_bulk_alone_says_how_little_it_knows_of_the_tail(method):
     with pytest.warns(UserWarning) as told:
-        risk = dh.reliability(dh.surrogate(plane(four_branch), dh.Kriging(0), 25), FAILURE)
+        risk = dh.reliability(dh.surrogate(plane(four_branch), dh.Kriging(0), 25), FAILURE, method)
     assert any("this event as failure=" in str(x.message) for x in told)
     assert risk.with_model_error.upper > 2 * risk.with_model_error.lower
 
@@ -96,3 +98,27 @@ def test_the_second_moment_index_is_one_function_of_the_intervals():
     problem = plane(lambda a, b, k: 1 + k - a - k * b, k=dh.Interval(0, 3))
     found = dh.reliability(problem, FAILURE, "second-moment").index
     assert_allclose(list(found), [1, 2**0.5], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["form", "auto"])
+def test_the_design_point_of_a_parallel_system_is_its_corner(method):
+    problem = dh.FunctionProblem(lambda **x: x, {f"x{k}": Z for k in range(8)}, True)
+    failure = (dh.above("x0", 2) & dh.below("x1", -1.5) & dh.below("x2", 3)) | dh.above("x3", 4.5)
+    risk = dh.reliability(problem, failure, method, cov=0.2)
+    assert_allclose(list(risk.design_point.values()), [2, -1.5, *[0] * 6], atol=1e-6)
+    assert_allclose(list(risk.importance.values()), [0.64, 0.36, *[0] * 6], atol=1e-6)
+
+
+@pytest.mark.serial
+def test_the_edge_of_what_can_be_solved_is_learned():
+    problem = plane(lambda a, b: np.where(b > 2, np.nan, 3 - a))
+    cheap = dh.surrogate(problem, dh.Kriging(), 12, failure=FAILURE, unsolved="widen")
+    risk, exact = dh.reliability(cheap, FAILURE, unsolved="widen"), 1 - Z.cdf(3) * Z.cdf(2)
+    assert risk.probability.upper == pytest.approx(exact, rel=0.2) and exact in risk.confidence()
+
+
+@pytest.mark.serial
+def test_a_regressor_that_smooths_over_failed_runs_has_not_settled():
+    problem = plane(lambda a, b: 3.2 - a - 5 * np.exp(-(((b - 2.2) / 0.12) ** 2)))
+    with pytest.warns(UserWarning, match="not settled"):
+        dh.surrogate(problem, dh.PolynomialChaos(), 12, 1, failure=FAILURE)

@@ -39,7 +39,9 @@ def norms(mesh):
 
     def outputs(s, w):
         return {
-            "at a vertex": dh.at(ufl.sqrt(1.5 * ufl.inner(ufl.dev(s), ufl.dev(s))), (1, 0.5)),
+            "at a vertex": dh.at(
+                1 - ufl.sqrt(abs(ufl.inner(ufl.dev(s), ufl.dev(s)))) / 1e7, (1, 0.5)
+            ),
             "peak": dh.maximum(ufl.conditional(x[0] > 2, mises(s) / strength, 0)),
             "pressure": dh.maximum(-s[0, 0]),
         }
@@ -58,10 +60,10 @@ def thermal(mesh):
     return dh.StaticProblem(-a, -L, w, hold(V), outputs)
 
 
-def cooled(mesh):
+def cooled(mesh, film=(0.8, 1.2)):
     V, u, v = arguments(mesh)
     T, k = fem.Function(V), dh.IntervalField(mesh, 4.5, 5.5)
-    h, air, wall = (dh.IntervalVariable(mesh, *x) for x in [(0.8, 1.2), (288, 298), (370, 380)])
+    h, air, wall = (dh.IntervalVariable(mesh, *x) for x in [film, (288, 298), (370, 380)])
     root = fem.locate_dofs_topological(V, 1, locate_entities_boundary(mesh, 1, at_root))
     a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + h * u * v * ufl.ds
     L = dh.IntervalVariable(mesh, -5, 10) * v * ufl.dx + h * air * v * ufl.ds
@@ -78,6 +80,14 @@ def fibres(mesh, kind=dh.IntervalField, limits=(25, 35)):
     return dh.StaticProblem(a, -v[1] * ufl.dx, w, hold(V), {"tip": dh.at(w[1], (4, 0.5))})
 
 
+def bedded(mesh):
+    """Its springs may vanish."""
+    V, u, v = arguments(mesh)
+    w, k, bed = fem.Function(V), dh.IntervalField(mesh, 9, 11), dh.IntervalField(mesh, 0, 1)
+    a = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + bed * u * v) * ufl.dx
+    return dh.StaticProblem(a, v * ufl.dx, w, hold(V), {"y": dh.at(w, POINT)})
+
+
 def own_weight(mesh):
     V, u, v = arguments(mesh)
     w, density = fem.Function(V), dh.IntervalVariable(mesh, 0.9, 1.1)
@@ -89,20 +99,48 @@ def own_weight(mesh):
 
 
 @pytest.mark.parametrize(
-    ("model", "gap"), [(thermal, 1), (cooled, 0.1), (fibres, 0.3), (own_weight, 4), (norms, 1)]
+    ("model", "gap"),
+    [(norms, 1), (thermal, 1), (cooled, 0.1), (fibres, 0.3), (own_weight, 4), (bedded, 1)],
 )
 def test_no_point_lies_outside_a_proof_from_any_other(model, gap):
     problem = model(strip(8, 2))
     found, points = dh.bounds(problem), problem.inputs.scattered(10)
     assert max(bound.gap for bound in found.values()) < gap
+    study, noise = problem.study(None), {k: 1e-12 * max(map(abs, x)) for k, x in found.items()}
     for t in [*points, *points.round()]:
         problem.inputs.set(None, t)
         for name, value in problem.solve().items():
-            assert value in found[name].outer
-    study = problem.study(None)
+            assert (
+                found[name].outer.lower - noise[name]
+                <= value
+                <= found[name].outer.upper + noise[name]
+            )
     for name, bound in found.items():
-        assert study.enclose(name, -1, points[0]) <= bound.lower
-        assert study.enclose(name, 1, points[1].round()) >= bound.upper
+        assert study.enclose(name, -1, points[0]) <= bound.lower + noise[name]
+        assert study.enclose(name, 1, points[1].round()) >= bound.upper - noise[name]
+
+
+@pytest.mark.parametrize("film", [(0, 8), (0.5, 2.5)])
+def test_a_wide_robin_term_is_subdivided_unasked(film):
+    assert dh.bounds(cooled(strip(8, 2), film))["far"].gap < 0.3
+
+
+def test_a_curve_that_grazes_zero_and_ranks_with_no_cell():
+    V, u, v = arguments(mesh := line(1))
+    w, k, p = fem.Function(V), dh.IntervalField(mesh, 1, 2), dh.IntervalVariable(mesh, -1, 2)
+    a = (k * (2 + p) * u.dx(0) * v.dx(0) + p * p * u * v) * ufl.dx
+    found = dh.bounds(dh.StaticProblem(a, v * ufl.ds, w, hold(V), {"y": dh.at(w, 1.0)}))["y"]
+    assert_allclose(list(found), [1 / (8 + 4 / 3), 1 / (1 + 1 / 3)])
+    assert found.gap < 0.3
+
+
+@pytest.mark.serial
+def test_a_variable_that_scales_a_plate_needs_no_positive_cells():
+    plate = dh.structures.KirchhoffPlate(mesh := square(3), clamped=at_root)
+    a = plate.stiffness(2e11, 0.3, dh.IntervalVariable(mesh, 0.009, 0.011))
+    w = fem.Function((v := a.arguments()[0]).ufl_function_space())
+    found = dh.bounds(dh.StaticProblem(a, v * ufl.dx, w, plate.bcs, {"w": dh.at(w, (1, 0.5))}))["w"]
+    assert found.exact and found.upper / found.lower == pytest.approx((11 / 9) ** 3)
 
 
 def test_a_local_stress_stays_sharp_on_a_fine_mesh():
@@ -137,6 +175,7 @@ def test_the_limit_of_a_weighted_norm_holds_for_any_stiffness_and_is_certified()
     assert holds(1.001 * projector) and not holds(0.999 * projector)
 
 
+@pytest.mark.serial
 def test_a_norm_that_is_estimated_too_low_is_not_used(monkeypatch):
     problem = cantilever(strip(32, 8), lambda s, _: {"y": dh.at(s[0, 0], POINT)})
     sharp = dh.bounds(problem)["y"]
@@ -166,10 +205,12 @@ def test_only_norms_are_taken_for_norms():
     for other in ufl.sqrt(w[0] ** 2 - w[1] ** 2), ufl.sqrt(w[0] ** 4), ufl.sqrt(w[0]), w[0] ** 2:
         assert norm_of(other, w) is None
     assert norm_of(ufl.conditional(w[0] > 0, mises(s), 0), w) is None
-    negative = cantilever(strip(4, 1), lambda s, _: {"y": dh.at(-2 * mises(s), POINT)})
+    factor = dh.IntervalVariable(mesh := strip(4, 1), -1, 2)
+    negative = cantilever(mesh, lambda s, _: {"y": dh.at(factor * mises(s), POINT)})
     assert "factor that may be negative" in str(dh.bounds(negative))
 
 
+@pytest.mark.serial
 def test_a_narrower_box_has_a_narrower_proof():
     nodes = [(0, 0), (0, 3), (4, 3), (4, 0)]
     mesh, tags = dh.structures.line_mesh(WORLD, nodes, [(0, 1), (1, 2), (2, 3)])
@@ -185,6 +226,7 @@ def test_a_narrower_box_has_a_narrower_proof():
     assert max(x.gap for x in found) < 1e-3
 
 
+@pytest.mark.serial
 def test_subdividing_closes_the_gap_around_an_inner_extreme():
     problem = fibres(strip(8, 2), dh.IntervalVariable, (-60, 10))
     scan = []
@@ -196,10 +238,12 @@ def test_subdividing_closes_the_gap_around_an_inner_extreme():
     assert found.gap <= 1e-3 and dh.Interval(min(scan) + 1e-9, max(scan)) in found.outer
 
 
+@pytest.mark.serial
 def test_subdividing_closes_the_gap_over_four_intervals():
     assert max(x.gap for x in dh.bounds(own_weight(strip(8, 2)), tolerance=0.05).values()) <= 0.05
 
 
+@pytest.mark.serial
 def test_subdividing_closes_the_gap_of_a_frequency():
     y = dh.IntervalVariable(mesh := line(8), 1.0, 3.0)
     fixed = dh.bounds(bar(mesh, 1.0, 1.0))["f1"].lower

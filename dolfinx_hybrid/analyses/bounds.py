@@ -15,14 +15,14 @@ from ..results.interval import Interval
 from ..runtime.lifecycle import analysing
 from ..search.local import Goal, goals
 from ..search.multistart import Search
-from .subdivision import divisible, tightened
+from .subdivision import WIDE, divisible, tightened
 from .worst_cases import WorstCases
 
 # A proof and a solve may disagree by this share of the output through round-off alone.
 _ROUND_OFF = 1e-10
 _SOLVER_ERROR = 1e-5
 _MOST_PARTS = 2000  # of the box, for each end of each output
-_FEW, _USUAL_PARTS, _USUAL_GAP = 4, 8, 0.02  # intervals, which are subdivided a little unasked
+_FEW, _USUAL_PARTS, _USUAL_GAP = 4, 10, 0.02  # intervals, which are subdivided a little unasked
 
 Found = tuple[dict[str, Bound], dict[Goal, Array]]
 
@@ -84,7 +84,7 @@ def _missed(outputs: dict[str, Bound], tolerance: float, inputs: Inputs) -> list
     cause = f"{_MOST_PARTS} parts of the box were not enough"
     if gap is None:
         cause = "it has no proof"
-    elif len(divisible(inputs)) < inputs.interval_count:
+    elif any(p.cellwise or not p.increasing for p in inputs.with_intervals):
         cause = "only variables and tagged fields with plain intervals can be subdivided"
     return [Caution(f"The proof of {name!r} is not within the tolerance: {cause}.")]
 
@@ -167,9 +167,9 @@ def _subdivided(
     search: Search, decomposition: Decomposition, goal: Goal, limit: float, tolerance: float | None
 ) -> float:
     inputs, name = search.problem.inputs, search.names[goal.output]
-    count = len(divisible(inputs))
-    cheap = count == inputs.interval_count <= _FEW and not search.traits(name).branches
-    if not count or not (tolerance or cheap):
+    count = len(looseness := divisible(inputs, decomposition))
+    hopeful = count == inputs.interval_count <= _FEW or max(looseness.values(), default=0) > WIDE
+    if not count or not (tolerance or (hopeful and not search.traits(name).branches)):
         return limit
     most = _MOST_PARTS if tolerance and count == inputs.interval_count else _USUAL_PARTS
     ends = [search.records[Goal(goal.output, sense)][0] for sense in (-1, 1)]

@@ -11,11 +11,18 @@ from ..parameters.inputs import Inputs
 from ..search.local import Goal
 from ..search.multistart import Search
 
+WIDE, _VERY_WIDE = 0.25, 0.7  # of `looseness`: it is cut first, and nearer its lower end
+_EARLY = 12  # cuts
+_UNTRIED = 1e200
 
-def divisible(inputs: Inputs) -> Array:
-    """The columns of `t` along which the box can be cut."""
-    own = (p for p in inputs.with_intervals if p.increasing and not p.cellwise)
-    return np.r_[*(np.arange(inputs.interval_size)[inputs.columns(p)] for p in own), []].astype(int)
+
+def divisible(inputs: Inputs, decomposition: Decomposition) -> dict[int, float]:
+    """The columns of `t` along which the box can be cut, and their `looseness`. Collective."""
+    own = [p for p in inputs.with_intervals if p.increasing and not p.cellwise]
+    columns = range(inputs.interval_size)
+    return {
+        k: x for p in own for x in [decomposition.looseness(p)] for k in columns[inputs.columns(p)]
+    }
 
 
 def tightened(
@@ -26,21 +33,25 @@ def tightened(
     It stops once that is within `gap` of the search's record, which the parts may raise.
     """
     inputs, name = search.problem.inputs, search.names[goal.output]
-    columns, numbers = divisible(inputs), itertools.count()
+    looseness, numbers = divisible(inputs, decomposition), itertools.count()
+    columns = list(looseness)
     whole = np.zeros(inputs.interval_size), np.ones(inputs.interval_size)
     parts = [(-limit, next(numbers), *whole)]
-    yields = np.full(len(columns), np.inf)  # of the last cut along each column, over its length
-    for _ in range(most // 2):
+    # What the last cut along each column has gained, over its length. The loosest are tried first.
+    yields = _UNTRIED * np.array([*looseness.values()])
+    for cuts in range(most // 2):
         top, _, low, high = parts[0]
         if inputs.comm.bcast(-top - search.records[goal][0] <= gap):
             break
         heapq.heappop(parts)
         lengths = (high - low)[columns]
         # Some gaps close only once several intervals are narrow, so none is left out for good.
-        known = yields[np.isfinite(yields)].max(initial=0)
+        known = yields[yields < _UNTRIED**0.5].max(initial=0)
         k = int(np.argmax((yields + 0.05 * known + 1e-300) * lengths))
+        widths = [*divisible(inputs, decomposition.within(low, high)).values()]
+        k = int(np.argmax(widths)) if max(widths) > WIDE and cuts < _EARLY else k
         limits = []
-        for half in _halves(low, high, columns[k]):
+        for half in _halves(low, high, columns[k], 0.25 if widths[k] > _VERY_WIDE else 0.5):
             t = np.clip(search.records[goal][1], *half)
             search.evaluate(ONE, t[None])
             found = decomposition.within(*half).enclose(name, goal.sense, t)
@@ -52,7 +63,7 @@ def tightened(
     return -parts[0][0]
 
 
-def _halves(low: Array, high: Array, column: int) -> list[tuple[Array, Array]]:
+def _halves(low: Array, high: Array, column: int, share: float) -> list[tuple[Array, Array]]:
     below, above = high.copy(), low.copy()
-    below[column] = above[column] = (low[column] + high[column]) / 2
+    below[column] = above[column] = low[column] + share * (high[column] - low[column])
     return [(low, below), (above, high)]

@@ -67,7 +67,6 @@ class Energies:
         self.shares = stiffness.shares(
             {k: unit * w for k, w in stiffness.weights_at(point).items()}
         )
-        self._refined = False
 
     def parts(self, load: Side, output: Side) -> Array:
         """By vertex, cell and column: the signed term, its slack, ¼ rᵀK⁻¹r and ¼ sᵀK⁻¹s."""
@@ -76,10 +75,8 @@ class Energies:
         try:
             return np.stack([self._at(x, load, output, u, z, before) for x in self._vertices], 1)
         except Indefinite:
-            if self._refined:
+            if not self._vertices.amend():
                 raise
-            self._refined = True
-            self._vertices.refine()
             return self.parts(load, output)
 
     def _at(
@@ -107,7 +104,9 @@ class Energies:
         self, vertex: Vertex, side: Side, own: Array, before: Array, other: Array
     ) -> Residual:
         scale, whitening = self._unit * vertex.scale[:, None, None], vertex.whitened.whitening
-        forces = before - scale * (vertex.whitened.matrices @ own)
+        forces = vertex.matrices @ own
+        forces *= -self._unit
+        forces += before
         of_matrices = _dots(forces, other)
         of_pieces, slack = np.zeros(of_matrices.shape), np.zeros(of_matrices.shape)
         doubt = np.zeros((len(own), own.shape[2]))

@@ -72,8 +72,8 @@ class Family:
         return np.any(self._ends[0] != self._ends[1], axis=0)
 
     def hull(self, stretches: int, refinement: int = 1) -> Hull:
-        """One with a curve in at most so many stretches, times the refinement."""
-        if len(self.functions) > 1 and len(self.leaves) == 1:
+        """One with a curve in at most so many stretches, times the refinement. With none, a box."""
+        if stretches and len(self.functions) > 1 and len(self.leaves) == 1:
             count, size = 1, np.abs(self._ends).max(axis=0)[:, None]
             while self._is_smooth:
                 sags = np.abs(self._sags(count)).max(axis=0)

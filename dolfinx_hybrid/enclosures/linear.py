@@ -1,27 +1,30 @@
 """Proven bounds on the outputs of a symmetric, positive linear problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from .._parallel import gathered
+from .._parallel import gathered, largest
 from .._typing import Array
-from ..forms.admissibility import limits_between
+from ..forms.admissibility import limits_between, limits_over
 from ..forms.definiteness import ElementMatrices
 from ..forms.formulas import Leaf, Monomial
 from ..forms.separation import NotSeparable
 from ..forms.terms import Term
 from ..interfaces import Decomposition, ReducedModel
+from ..parameters.base import Parameter
 from ..reduction.linear_system import LinearModel
 from ..solvers.linear import is_direct
 from .branches import BranchProof, require_norms
-from .pieces import UNPROVEN_LIMITS, NoProof, Reading, moving, pieces_of
+from .pieces import UNPROVEN_LIMITS, NoProof, Reading, leaves_of, moving, pieces_of
 from .proof import Equation, Proof, scaling
+from .props import propped
 from .readings import Branches, reading_of
-from .shares import Stiffness
+from .shares import Indefinite, Stiffness
 from .weighting import Weigher, Weighting
 
 _SHARP = 0.02  # of its width: an enclosure that is so near a solved value is not improved
@@ -51,13 +54,38 @@ class LinearEnclosure(Decomposition):
         self._obstacles: dict[str, None] = {}
         self._readings: dict[str, Reading | Branches] = {}
         self._weightings: dict[bytes, list[Weighting]] = {}
-        self._ends: tuple[Array, Array] | None = None  # of a part of the box
+        self._is_part = False  # of the whole box
 
     def within(self, low: Array, high: Array) -> Self:
-        part = copy(self)
-        part._ends = low, high
-        part.__dict__.pop("_equation", None)
+        part, box = copy(self), limits_between(self._inputs, (low, high))
+        part._is_part, part._equation = True, replace(self._equation, box=box)
+        part.__dict__.pop("_propped", None)
         return part
+
+    def looseness(self, p: Parameter) -> float:
+        """Its width over its size, if it is in the stiffness."""
+        if all(x.source is not p for x in leaves_of(self._equation.stiffness.parts, self._inputs)):
+            return 0.0
+        span = self._equation.box(p, slice(None))
+        widths = (span.upper - span.lower) / (np.abs(span.upper) + np.abs(span.lower) + 1e-300)
+        return largest(self._inputs.comm, float(widths.max(initial=0)))
+
+    def _attempts(self, t: Array) -> Iterator[tuple[Equation, Array]]:
+        """The proofs to try in turn, each with its point."""
+        for equation in self._each_equation():
+            yield equation, t
+            if not self._is_part:
+                yield equation, self._inputs.midpoint
+
+    def _each_equation(self) -> Iterator[Equation]:
+        yield self._equation
+        yield from self._propped
+
+    @cached_property
+    def _propped(self) -> list[Equation]:
+        equation = self._equation
+        stiffness = propped(equation.stiffness, self._problem.unknowns, equation.box)
+        return [replace(equation, stiffness=stiffness)] if stiffness else []
 
     @cached_property
     def _equation(self) -> Equation:
@@ -68,7 +96,7 @@ class LinearEnclosure(Decomposition):
             raise NoProof("the bilinear form is not symmetric")
         if shares.two_sided:
             raise NoProof("a factor of the stiffness depends on both sides of a facet at once")
-        box = limits_between(inputs, self._ends)
+        box = limits_over(inputs, None)
         held = scaling([moving(x.factors, inputs) for x in shares.terms], [], inputs, box)
         loads = pieces_of(self._loads, inputs)
         stiffness = Stiffness(shares, inputs, held)
@@ -109,57 +137,62 @@ class LinearEnclosure(Decomposition):
         if name not in self._readings:
             self._readings[name] = reading_of(self._problem.outputs[name], self._problem)
         reading = self._readings[name]
-        if isinstance(reading, Reading):
-            return self._of_linear(name, reading, sense, t)
-        require_norms(reading, self._shares.cells, equation.box)
-        limits = []
-        for point in (self._middle, t)[: 1 if reading.greatest and sense > 0 else 2]:
-            proof = self._proof(name, point, reading.kind)[1]
-            own = BranchProof(reading, proof, self._shares.cells, lambda x: self._weigh(name, x))
-            limits.append(own.upper() if sense > 0 else -own.lower())
-        return min(limits)
+        if isinstance(reading, Branches):
+            require_norms(reading, self._shares.cells, equation.box)
+        limit, failures = np.inf, []
+        for equation, point in self._attempts(t):
+            costly = isinstance(reading, Branches) and reading.greatest and sense > 0
+            if costly and point is t and not self._is_part:
+                continue
+            self._inputs.set(None, point)
+            value, output = sense * self._problem.solve()[name], self._problem.outputs[name]
+            output.aim(0)
+            self.noise[name] = output.noise()
+            try:
+                own, width = self._about(equation, point, name, sense, value)
+            except Indefinite as error:
+                failures.append(error)
+                continue
+            limit = np.fmin(limit, own)
+            if point is t and own - value <= _SHARP * min(width, abs(value)):
+                break
+        if failures and np.isinf(limit):
+            raise failures[0]
+        return limit
 
-    def _of_linear(self, name: str, reading: Reading, sense: int, t: Array) -> float:
-        def about(point: Array) -> tuple[float, bool]:
-            """The limit, and whether it is sharp without weights."""
-            value, proof = self._proof(name, point, reading)
+    def _about(
+        self, equation: Equation, t: Array, name: str, sense: int, value: float
+    ) -> tuple[float, float]:
+        """That limit from a solved point, and the width between both limits if that is at hand."""
+        reading, weigh = self._readings[name], partial(self._weigh, equation, name)
+        if isinstance(reading, Branches):
+            proof = Proof(equation, t, reading.kind)
+            own = BranchProof(reading, proof, self._shares.cells, weigh)
+            limit = own.upper() if sense * reading.sign > 0 else -own.lower()
+            return limit + sense * reading.shift, 0.0
+        proof = Proof(equation, t, reading)
 
-            def gains(weightings: list[Weighting]) -> Array:
-                here, span = proof.limits(reading, weightings)
-                return np.r_[span.upper - here, here - span.lower][::sense]
+        def gains(weightings: list[Weighting]) -> Array:
+            here, span = proof.limits(reading, weightings)
+            return np.r_[span.upper - here, here - span.lower][::sense]
 
-            found = gains([])
-            sharp = found[0] <= _SHARP * found.sum()
-            if not sharp and (weightings := self._weigh(name, cells.astype(int))):
-                found = gains(weightings)
-            return sense * value + float(found[0]), sharp
-
-        cells = np.unique(np.r_[*(x.cells.ravel() for x in reading.slopes), []])
-        limit, sharp = about(t)
-        return limit if sharp or self._ends is not None else min(limit, about(self._middle)[0])
-
-    @property
-    def _middle(self) -> Array:
-        return self._inputs.midpoint if self._ends is None else np.mean(self._ends, axis=0)
-
-    def _proof(self, name: str, t: Array, kind: Reading) -> tuple[float, Proof]:
-        """The output at a point, and a proof about that."""
-        self._inputs.set(None, t)
-        value, output = self._problem.solve()[name], self._problem.outputs[name]
-        output.aim(0)
-        self.noise[name] = output.noise()
-        return value, Proof(self._equation, t, kind)
+        found = gains([])
+        cells = np.unique(np.r_[*(x.cells.ravel() for x in reading.slopes), []]).astype(int)
+        if found[0] > _SHARP * found.sum() and (weightings := weigh(cells)):
+            found = gains(weightings)
+        return value + float(found[0]), float(found.sum())
 
     @cached_property
     def _weigher(self) -> Weigher:
         equation = self._equation
         return Weigher(equation.stiffness, self._problem.unknowns, self._inputs, equation.box)
 
-    def _weigh(self, name: str, cells: Array) -> list[Weighting]:
+    def _weigh(self, equation: Equation, name: str, cells: Array) -> list[Weighting]:
         """Weightings that peak at some of this rank's cells, if they suit the output there."""
         problem, centres = self._problem, self._shares.cells.centres[cells]
         if (
-            self._ends is not None
+            self._is_part
+            or equation.stiffness.prop
             or not any(self._equation.stiffness.parts)
             or not problem.outputs[name].is_local_strain
             or problem.unknowns.space.mesh.topology.dim < 2

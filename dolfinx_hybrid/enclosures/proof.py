@@ -89,12 +89,13 @@ class Proof:
             limits_at(self._inputs, None, t),
             problem.solution("").x.array.real.copy(),
         )
+        self._middle = limits_at(self._inputs, None, self._inputs.midpoint)
         self._take_out_scales(equation, kind)
         kind = self._scaled(kind)
         if any(piece.two_sided for piece in kind.offsets):
             raise NoProof("a part of the output depends on both sides of a facet at once")
         try:
-            self._share_out(kind, generous=True)
+            self._share_out(kind, generous=self._stiffness.is_positive(self._middle))
         except TooMany:
             self._share_out(kind, generous=False)
         self._energies = Energies(
@@ -144,12 +145,11 @@ class Proof:
         """Decide which pieces the cells hold."""
         stiffness, slopes = self._stiffness, [x for x in kind.slopes if x.key]
         stiff = set(leaves_of(list(stiffness.parts), self._inputs)) | self._leaves(kind.offsets)
-        middle = limits_at(self._inputs, None, self._inputs.midpoint)
 
         def is_inside(piece: Piece, others: set[Leaf], most: int) -> bool:
             tied = bool(self._leaves([piece]) & others) or self._count(piece) > most
             wanted = tied if generous else piece.key in stiffness.parts
-            return wanted and stiffness.holds(piece, middle)
+            return wanted and stiffness.holds(piece, self._middle)
 
         by_output, by_load = stiff | self._leaves(slopes), stiff | self._leaves(self._loads)
         self._outside = {x.key for x in slopes if not is_inside(x, by_load, _MOST_FACTORS)}

@@ -31,11 +31,14 @@ class Branches:
         components: For each point, the readings of which a cell's value is the norm.
         factors: For each point, the reading that must not be negative for that. With none, the
             value is the one component itself.
+        sign, shift: The output is that times the one, plus the other.
     """
 
     components: list[list[Reading]]
     factors: list[Reading]
     greatest: bool
+    sign: int
+    shift: float
 
     @property
     def kind(self) -> Reading:
@@ -56,7 +59,8 @@ def reading_of(output: Output, problem: LinearModel) -> Reading | Branches:
             return _branches(output, Norm(1, [expression], np.ones((1, 1))), problem, signed=True)
     elif not isinstance(output, PointValue) or quadrature_rules(expression):
         raise NoProof(_NOT_LINEAR)
-    if (norm := norm_of(expression, problem.u)) is None:
+    norm = norm_of(expression, problem.u)
+    if norm is None or (norm.sign < 0 and isinstance(output, SpatialMaximum)):
         raise NoProof(_NOT_LINEAR)
     return _branches(output, norm, problem, signed=False)
 
@@ -78,7 +82,7 @@ def _branches(
     for _ in output.each_point():
         components.append(readings(np.pad(norm.matrix, [(0, 0), (1, 0)])))
         factors += readings(np.eye(1 - signed, len(switches.value)))
-    return Branches(components, factors, isinstance(output, SpatialMaximum))
+    return Branches(components, factors, isinstance(output, SpatialMaximum), norm.sign, norm.shift)
 
 
 def _reader(form: Any, problem: LinearModel, with_offset: bool) -> Callable[[], Reading]:

@@ -113,6 +113,7 @@ class Stiffness:
     Attributes:
         dofs: The local unknowns of each cell's share.
         parts: The terms by their moving factors. Their weights are the other factors.
+        prop: A factor on all weights, and an addition to each, that give a softer whole.
     """
 
     def __init__(self, shares: ElementMatrices, inputs: Inputs, held: Monomial):
@@ -124,6 +125,7 @@ class Stiffness:
             key, fixed = split(term, inputs)
             alike.setdefault(without(key, held), []).append((term.cells[:, 0], fixed, term.tensors))
         self.parts = {key: _merged(parts) for key, parts in alike.items()}
+        self.prop: tuple[float, Weights] | None = None
         self._kept: list[Whitened] = []
 
     def weights_at(self, point: Limits) -> Weights:
@@ -152,11 +154,18 @@ class Stiffness:
         if found is None:
             del self._kept[int(_KEPT / (1 + np.prod(matrices.shape))) :]
             self._kept.append(found := Whitened(matrices))
+        if not any(self.parts) and not everywhere(self._comm, found.symmetric and found.positive):
+            found.whitening[:], found.positive = 0, False  # they leave no residual to weigh
+            return scale, found
         if not everywhere(self._comm, found.symmetric):
             raise NoProof("a cell's share of the bilinear form is not symmetric")
         if not everywhere(self._comm, found.positive):
             raise Indefinite
         return scale, found
+
+    def is_positive(self, point: Limits) -> bool:
+        """Whether the shares are. Only those that do not move need not be."""
+        return self.whitened(self.weights_at(point))[1].positive
 
     def holds(self, piece: Piece, point: Limits) -> bool:
         """Whether a piece is, like a stress, blind to the motions that its cells do not resist."""

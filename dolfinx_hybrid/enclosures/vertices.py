@@ -22,7 +22,7 @@ from ..parameters.inputs import Inputs
 from ..parameters.sources import Drawing
 from .hulls import Family, families_of
 from .pieces import NoProof, Piece
-from .shares import Indefinite, Stiffness, Whitened
+from .shares import Indefinite, Shares, Stiffness, Whitened
 
 _MOST_VERTICES = 300
 _MOST_COMMON = 40  # combinations of the variables that have an axis to themselves
@@ -34,9 +34,13 @@ class TooMany(NoProof):
 
 @dataclass(frozen=True)
 class Vertex:
-    """The cells' matrices there: `scale` times the whitened ones, give or take a share `doubt`."""
+    """The cells' matrices there.
+
+    For their inverses, `scale` times the whitened ones stand in, give or take a share `doubt`.
+    """
 
     index: tuple[int, ...]
+    matrices: Shares
     scale: Array
     whitened: Whitened
     doubt: Array
@@ -79,7 +83,7 @@ class Vertices:
         self._affine = [x for x in self._families if x.uniform and not bent & set(x.leaves)]
         for stretches, common in itertools.product((8, 4, 2, 1), (_MOST_COMMON, 1)):
             if self._lay_out(stretches, common):
-                self._plan = stretches, common
+                self._most_common, self._others = common, iter([(stretches, 4), (0, 1)])
                 return
         raise TooMany("too many functions of the intervals vary independently in one cell")
 
@@ -152,25 +156,30 @@ class Vertices:
             centre, most = centre * own, most * (np.abs(own) + radius)
         return centre, most - np.abs(centre)
 
-    def refine(self) -> None:
-        """Follow curves more closely, as their control points have left the positive matrices."""
+    def amend(self) -> bool:
+        """Try other hulls, as the control points of a curve have left the positive matrices."""
         before = self.shape
-        if not any(self._lay_out(*self._plan, x) for x in (8, 4, 2)) or self.shape == before:
-            raise Indefinite
-        self.__dict__.pop("groups", None)
+        for stretches, refinement in self._others:
+            if self._lay_out(stretches, self._most_common, refinement) and self.shape != before:
+                self.__dict__.pop("groups", None)
+                return True
+        return False
 
     def __iter__(self) -> Iterator[Vertex]:
         parts = self._stiffness.parts
         for index in itertools.product(*map(range, self._sizes)):
             spans = {key: self.weight(index, key, part[0]) for key, part in parts.items()}
-            scale, whitened = self._stiffness.whitened({k: x[0] for k, x in spans.items()})
+            weights = softer = {key: centre for key, (centre, _) in spans.items()}
+            if prop := self._stiffness.prop:
+                softer = {key: prop[0] * x + prop[1][key] for key, x in weights.items()}
+            scale, whitened = self._stiffness.whitened(softer)
             doubt = np.zeros(len(scale))
             for k, (key, (cells, fixed, _)) in enumerate(parts.items()):
                 if spans[key][1].any():
                     doubt[cells] += spans[key][1] * np.abs(fixed) * whitened.sizes[k] / scale[cells]
             if not everywhere(self._comm, doubt < 0.5):
                 raise Indefinite
-            yield Vertex(index, scale, whitened, doubt)
+            yield Vertex(index, self._stiffness.shares(weights), scale, whitened, doubt)
 
 
 def _among(values: Array, cells: Array) -> Array:

@@ -31,15 +31,9 @@ def limits_at(inputs: Inputs, xi: Array | None, t: Array) -> Limits:
     return lambda p, at: IntervalArray.of(inputs.values(p, xi, t[None], at)[0])
 
 
-def limits_between(inputs: Inputs, ends: tuple[Array, Array] | None) -> Limits:
-    """The limits at the means, between two corners `t` or over the whole box.
-
-    A parameter that is not `increasing` keeps its whole range.
-    """
-    whole = limits_over(inputs, None)
-    if ends is None:
-        return whole
-    low, high = (limits_at(inputs, None, t) for t in ends)
+def limits_between(inputs: Inputs, ends: tuple[Array, Array]) -> Limits:
+    """The limits at the means between two corners `t`, for parameters that are `increasing`."""
+    whole, (low, high) = limits_over(inputs, None), (limits_at(inputs, None, t) for t in ends)
     return lambda p, at: (
         IntervalArray(low(p, at).lower, high(p, at).lower) if p.increasing else whole(p, at)
     )

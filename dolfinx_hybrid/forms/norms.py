@@ -22,11 +22,13 @@ Polynomial = dict[tuple[Any, ...], float]  # the coefficients of products of ato
 
 @dataclass(frozen=True)
 class Norm:
-    """factor · ‖matrix · atoms‖. The factor is free of the Function, and the atoms are affine."""
+    """shift + sign · factor · ‖matrix · atoms‖, with atoms that are affine in the Function."""
 
     factor: Any
     atoms: list[Any]
     matrix: Array
+    sign: int = 1
+    shift: float = 0.0
 
 
 class _NoNorm(Exception):
@@ -43,13 +45,19 @@ def norm_of(expression: Any, function: Any) -> Norm | None:
 
 class _Reader:
     def __init__(self, function: Any):
-        self._function = function
+        self._function, self._sign = function, 1
 
     def _is_free(self, e: Any) -> bool:
         return self._function not in extract_coefficients(e)
 
     def norm(self, expression: Any) -> Norm:
         lowered = expand_indices(remove_complex_nodes(expand_derivatives(expression)))
+        shift = 0.0
+        if isinstance(lowered, u.Sum):
+            number, lowered = sorted(lowered.ufl_operands, key=lambda x: _number(x) is None)
+            if (found := _number(number)) is None:
+                raise _NoNorm
+            shift = found
         factor, core = self._stripped(lowered)
         inner, *exponent = core.ufl_operands
         if isinstance(core, u.Abs):
@@ -57,7 +65,7 @@ class _Reader:
         elif isinstance(core, u.Sqrt) or (
             isinstance(core, u.Power) and _number(exponent[0]) == 0.5
         ):
-            square = self._polynomial(inner)
+            square = self._polynomial(_unguarded(inner))
         else:
             raise _NoNorm
         pairs = {(*atoms, _ONE, _ONE)[:2]: x for atoms, x in square.items()}
@@ -71,7 +79,8 @@ class _Reader:
         if values[0] < -1e-12 * values[-1]:
             raise _NoNorm
         kept = values > 1e-12 * values[-1]
-        return Norm(factor, atoms, (vectors[:, kept] * np.sqrt(values[kept])).T * units)
+        matrix = (vectors[:, kept] * np.sqrt(values[kept])).T * units
+        return Norm(factor, atoms, matrix, self._sign, shift)
 
     def _stripped(self, e: Any) -> tuple[Any, Any]:
         """A factor that is free of the Function, and the rest."""
@@ -92,6 +101,8 @@ class _Reader:
             return _ONE, e
         else:
             raise _NoNorm
+        if (_number(free) or 0) < 0:
+            free, self._sign = -free, -self._sign
         factor, core = self._stripped(rest)
         return free * factor, core
 
@@ -116,6 +127,12 @@ class _Reader:
         if _is_square(e):
             return _product(*[self._polynomial(operands[0])] * 2)
         raise _NoNorm
+
+
+def _unguarded(e: Any) -> Any:
+    """A square without what keeps its round-off from being negative."""
+    others = [x for x in e.ufl_operands if _number(x) != 0]
+    return others[0] if isinstance(e, u.Abs | u.MaxValue) and len(others) == 1 else e
 
 
 def _is_square(e: Any) -> bool:

@@ -31,7 +31,9 @@ class Crossings:
 
     def between(self, barrier: Any) -> tuple["Crossings", Any]:
         """Those of a pair of a lower and an upper barrier, and their distance from the centre."""
-        if not isinstance(barrier, tuple | list | Interval):
+        if isinstance(barrier, Interval):
+            raise TypeError("A barrier cannot be uncertain. For two barriers, give (lower, upper).")
+        if not np.ndim(barrier):
             return self, barrier
         ends = np.array([*barrier], dtype=float)
         if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:

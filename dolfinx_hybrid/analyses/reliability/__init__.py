@@ -1,5 +1,6 @@
 """The range of a failure probability over the intervals."""
 
+from contextlib import nullcontext
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -24,7 +25,7 @@ from ...runtime.run import Run
 from ...search.local import Goal
 from ...search.multistart import Search
 from . import design, indices
-from .doubt import DoubtfulMargin
+from .doubt import DoubtfulMargin, extrapolating
 from .estimators import METHODS, Estimator
 from .events import Event
 from .limit_state import LimitState
@@ -81,9 +82,12 @@ def reliability(
     settings = {"seed": seed, "event": (failure, limits), "tolerance": tolerance}
     policy(unsolved)
     offered = unsolved if method in METHODS else None
-    with analysing(
-        problem, ensemble, checkpoint, offered, analysis="reliability", **settings
-    ) as run:
+    with (
+        analysing(
+            problem, ensemble, checkpoint, offered, analysis="reliability", **settings
+        ) as run,
+        extrapolating() if isinstance(problem, Approximation) else nullcontext(),
+    ):
         state = LimitState(problem, failure)
         try:
             if method in METHODS:
@@ -93,6 +97,7 @@ def reliability(
             else:
                 intervals = "fixed"
                 ends = methods.second_moment(state, run)
+            methods.check_surrogate(state, run, min(ends)[0], max(ends)[0])
             methods.check_truncation(state, run, max(ends)[0])
             run.verify()
         finally:
@@ -226,8 +231,6 @@ class _Methods:
         self.evaluations = margins.evaluations
         if upper.seen:
             self._describe_failures(margins, upper)
-        if isinstance(margins.state.base, Approximation):
-            self._doubt(margins, lower, upper)
         self.unsolved = margins.unsolved
         self.notes += [f"Estimated by {x.method}." for x in (lower, upper)]
         if not margins.finder.exact:
@@ -256,14 +259,17 @@ class _Methods:
         xi = guess if found is None else found
         self.design_point, self.importance = design.described(state.inputs, xi, t)
 
-    def _doubt(self, margins: Margins, lower: Estimate, upper: Estimate) -> None:
-        generator, run = np.random.default_rng(self._seed), margins.evaluator.run
+    def check_surrogate(self, state: LimitState, run: Run, lower: float, upper: float) -> None:
+        if not isinstance(state.base, Approximation) or not state.inputs.random_size:
+            return
+        generator = np.random.default_rng(self._seed)
         with run.uncounted(), run.stage("checks"):
+            margins = Margins(state, run.unrecorded(), 1e-3)
             doubt = DoubtfulMargin(margins, -1).sampled(2000, generator)
-            most, tolerable = doubt.around(upper.probability)[1], doubt.tolerable
-            if lower is not upper and lower.seen:
+            most, tolerable = doubt.around(upper)[1], doubt.tolerable
+            if 0 < lower < upper:
                 doubt = DoubtfulMargin(margins, 1).sampled(2000, generator)
-        least = doubt.around(lower.probability)[0] * lower.seen
+        least = doubt.around(lower)[0]
         self.with_model_error = Interval(min(least, most), most)
         self.notes.append(
             f"With the surrogate's own error, the probability is in {self.with_model_error:.3g}."

@@ -1,5 +1,8 @@
 """How far a surrogate's own error can move a failure probability. All is collective."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +17,16 @@ from .subset import Chains, Estimate
 
 DEVIATIONS = 2.0  # by which the predictions are moved towards failure, and towards safety
 _TOLERABLE = 0.4  # of the probability: the samples that are expected to be misjudged
+_EDGE, _STEEP = 0.4, 5.0  # the solvability that is in doubt, and the margin at a solved run
 _FEWEST = 10  # samples, from which a share is taken
+
+
+@contextmanager
+def extrapolating() -> Iterator[None]:
+    """Let the block predict far from the runs, on purpose."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*far outside the training range")
+        yield
 
 
 @dataclass(frozen=True)
@@ -78,7 +90,12 @@ class DoubtfulMargin:
         outputs, deviations = cheap.with_deviations(state.own(xi), own)
         margins = self.of(outputs, xi, t)
         moves = DEVIATIONS * np.sqrt(deviations**2 @ state.weights.T**2) / state.scale
-        return state.failure.margin(np.array([margins, margins - moves, margins + moves]))
+        found = state.failure.margin(np.array([margins, margins - moves, margins + moves]))
+        if (solvable := cheap.solvability(state.own(xi), own)) is None:
+            return found
+        # What cannot be solved fails for the upper probability, and is safe for the lower.
+        edge = -self._sense * solvable + _EDGE * np.array([[0], [-1], [1]])
+        return (np.minimum if self._sense < 0 else np.maximum)(found, _STEEP * edge)
 
     def of(self, outputs: Array, xi: Array, t: Array) -> Array:
         """The components' margins, for some outputs of these samples."""

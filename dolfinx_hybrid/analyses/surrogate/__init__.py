@@ -69,10 +69,12 @@ def surrogate(
         numbers += getattr(model, "kernel_matrices", 0) * samples**2 * (1 + len(problem.names) / 4)
         run.require_memory(numbers, f"A regression on {runs} samples", "Use fewer.")
         xi, t = _design(cheap.inputs, samples, seed)
-        cheap.learn(cheap.features(xi, t), _solved(cheap, run, xi, t))
+        cheap.learn(cheap.features(xi, t), y := _solved(cheap, run, xi, t))
         fresh = cheap.features(*_design(cheap.inputs, 4096, seed + 1))
         if failure is not None:
-            Learner(cheap, failure, run, partial(_solved, cheap, run), xi, seed).refine(added)
+            Learner(cheap, failure, run, partial(_solved, cheap, run), (xi, t, y), seed).refine(
+                added
+            )
         with users_code(problem.inputs.comm):
             errors = {
                 name: _cross_validated(cheap, k, fresh) for k, name in enumerate(problem.names)

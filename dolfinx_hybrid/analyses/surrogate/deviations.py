@@ -1,9 +1,7 @@
 """How uncertain a regressor's predictions are: by its own account, or by a committee's."""
 
 import inspect
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from copy import deepcopy
 from functools import cached_property
 from typing import Any
@@ -11,16 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Array
+from ..reliability.doubt import extrapolating
 
 _FOLDS = 5
-
-
-@contextmanager
-def extrapolating() -> Iterator[None]:
-    """Let the block predict far from the runs, on purpose."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*far outside the training range")
-        yield
 
 
 def refitted(model: Any, X: Array, y: Array) -> Any:
@@ -58,10 +49,19 @@ class Deviations:
             votes = [np.ravel(member.predict(X)) for member in self._committee]
         return np.sqrt((_FOLDS - 1) * np.var(votes, axis=0))
 
-    def __call__(self, X: Array) -> Array:
+    @cached_property
+    def _own(self) -> Callable[[Array], Array] | None:
         model = self._model
         if callable(getattr(model, "variance", None)):
-            return np.sqrt(np.ravel(model.variance(X)))
+            return lambda X: np.sqrt(model.variance(X))
         if "return_std" in inspect.signature(model.predict).parameters:
-            return np.ravel(model.predict(X, return_std=True)[1])
-        return self.by_committee(X)
+            return lambda X: model.predict(X, return_std=True)[1]
+        return None
+
+    @property
+    def floor(self) -> float:
+        """What a committee cannot see: the misfit that all its members share."""
+        return 0.0 if self._own else float(np.sqrt(np.mean(self.errors**2)))
+
+    def __call__(self, X: Array) -> Array:
+        return np.ravel((self._own or self.by_committee)(X))

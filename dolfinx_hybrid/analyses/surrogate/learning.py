@@ -10,20 +10,21 @@ from ..._guards import pass_on_interrupt
 from ..._typing import Array
 from ...interfaces import Caution
 from ...runtime.run import Run
-from ..reliability.doubt import Doubt, DoubtfulMargin
+from ..reliability.doubt import Doubt, DoubtfulMargin, extrapolating
 from ..reliability.events import Event
 from ..reliability.limit_state import LimitState
 from ..reliability.margins import Margins
-from .deviations import extrapolating
 from .problem import SurrogateProblem
 
 _ROUND = 4  # runs between two fits, or a share of those so far
 _SHARE = 0.08
 _SAMPLES = 1000  # in a level of subset simulation
 _SETTLED = 0.1  # the share of the samples that may fail, and do not surely
+_CLEARLY = 0.3  # in standard deviations of a margin
 _REMOTE = 1e-15
 _PROBES, _GAP = 20, 0.62  # on a sphere beyond the limit: how many, and how far apart in radii
 
+Runs = tuple[Array, Array, Array]
 Solve = Callable[[Array, Array], Array]
 
 
@@ -32,11 +33,11 @@ class Learner:
 
     Args:
         solve: Gives the model's outputs for rows of the surrogate's `xi` and `t`.
-        xi: That of the runs so far.
+        runs: The `xi`, the `t` and the outputs of those so far.
     """
 
     def __init__(
-        self, cheap: SurrogateProblem, failure: Event, run: Run, solve: Solve, xi: Array, seed: int
+        self, cheap: SurrogateProblem, failure: Event, run: Run, solve: Solve, runs: Runs, seed: int
     ):
         self._cheap, self._run, self._solve = cheap, run, solve
         self._state = LimitState(cheap, failure)
@@ -44,7 +45,9 @@ class Learner:
             raise ValueError("A failure probability needs a random input.")
         self._generator = np.random.default_rng(seed)
         self._size = cheap.inputs.random_size
-        self._known = xi
+        (self._known, t, y), inputs = runs, self._state.inputs
+        t = np.pad(t, [(0, 0), (0, inputs.interval_size - t.shape[1])], constant_values=0.5)
+        self._runs = [(self._padded(self._known), t, y)]  # with the limits' coordinates too
         self._probes = min(_PROBES, 10 * self._size)
         self._verdicts: list[bool] = []  # whether the model bore out each checked failure
 
@@ -100,9 +103,20 @@ class Learner:
         return count
 
     def _solved(self, xi: Array, t: Array) -> tuple[Array, Array]:
-        xi, t = xi[:, : self._size], t[:, : self._cheap.inputs.interval_size]
-        self._known = np.vstack([self._known, xi])
-        return self._cheap.features(xi, t), self._solve(xi, t)
+        own = xi[:, : self._size], t[:, : self._cheap.inputs.interval_size]
+        self._runs.append((xi, t, y := self._solve(*own)))
+        self._known = np.vstack([self._known, own[0]])
+        return self._cheap.features(*own), y
+
+    def _padded(self, xi: Array) -> Array:
+        return np.pad(xi, [(0, 0), (0, self._state.inputs.random_size - self._size)])
+
+    def _overlooked(self, side: DoubtfulMargin) -> int:
+        """How many runs have clearly failed, where the surrogate is sure of safety."""
+        xi, t, y = (np.vstack(parts) for parts in zip(*self._runs, strict=True))
+        actual = self._state.failure.margin(side.of(y, xi, t))
+        surely = side.at(xi, t)[1]
+        return int(np.sum((actual < 0) & (surely > 0) & (surely - actual > _CLEARLY)))
 
     def _doubtful(self, doubts: list[Doubt], count: int) -> tuple[Array, Array]:
         """Samples that stand for as much as can be of those that may be misjudged."""
@@ -122,7 +136,7 @@ class Learner:
 
     def _checked(self, side: DoubtfulMargin, doubt: Doubt, count: int) -> tuple[Array, Array]:
         """Solve failures that lie apart, and see whether the model agrees."""
-        rows = np.flatnonzero(doubt.margins[2] < 0)
+        rows = np.flatnonzero(doubt.margins[2 if doubt.shares[0] else 0] < 0)
         xi = doubt.found.points[rows]
         rows = rows[_apart(xi[:, : self._size], self._known, count)[0]]
         xi, t = doubt.found.points[rows], doubt.t[rows]
@@ -147,7 +161,7 @@ class Learner:
         return x[chosen[distances > _GAP * radius]]
 
     def _probed(self, side: DoubtfulMargin, probes: Array) -> tuple[Array, Array]:
-        xi = np.pad(probes, [(0, 0), (0, self._state.inputs.random_size - self._size)])
+        xi = self._padded(probes)
         self._probes -= len(probes)
         try:
             return self._solved(xi, side.worst(xi))
@@ -160,26 +174,24 @@ class Learner:
             return self._cheap.X[:0], self._cheap.y[:0]
 
     def _conclude(self, sides: list[tuple[DoubtfulMargin, Doubt]], settled: bool) -> None:
-        failing, verdicts = self._failing(sides), self._verdicts
-        least, most = sides[0][1].around(1.0) if failing else (0.0, 0.0)
-        words = (
-            f"its own error leaves the probability between {least:.2g} and {most:.2g} times itself"
-        )
-        words += f", and the model bore out {sum(verdicts)} of {len(verdicts)} failures" * bool(
-            verdicts
-        )
+        (side, doubt), verdicts = sides[0], self._verdicts
+        least, most = doubt.around(1.0)
+        words = f"its own error leaves the probability {least:.2g} to {most:.2g} times as large"
+        if verdicts:
+            words += f", and the model bore out {sum(verdicts)} of {len(verdicts)} failures"
         borne_out = bool(verdicts) and sum(verdicts) >= 0.75 * len(verdicts)
-        if failing and borne_out and (settled or sides[0][1].tolerable):
-            self._cheap.notes.append(
-                f"With runs near the limit, the surrogate has settled: {words}."
-            )
-            return
-        fault = f"still moved, as {words}" if failing and least else "is in doubt altogether"
-        if not failing or not sides[0][1].shares[1]:
+        if missed := self._overlooked(side):
+            fault = f"is too low, as the regressor smooths over {missed} runs that have failed"
+        elif not self._failing(sides):
             fault = "is 0, as it sees no failure"
+        elif not (borne_out and (settled or doubt.tolerable)):
+            fault = f"still moved, as {words}" if least else "is in doubt altogether"
+        else:
+            self._cheap.notes.append(f"With runs near the limit, it has settled: {words}.")
+            return
         text = (
             f"The surrogate has not settled: its failure probability {fault}. Allow more runs by "
-            "added=, or check it on the model."
+            "added=, use dh.Kriging(), or check it on the model."
         )
         self._run.heed([Caution(text)])
 

@@ -19,7 +19,8 @@ from ...parameters.distributions import Distributed
 from ...parameters.inputs import Inputs
 from ...parameters.meshless import Plain
 from ...parameters.sources import Drawing, Intervals, Numbers, Stack
-from .deviations import Deviations, extrapolating, refitted
+from ..reliability.doubt import extrapolating
+from .deviations import Deviations, refitted
 
 _RECENT = 12  # added runs, by whose errors the deviations are judged
 _RETUNED = 1.4  # once the runs have grown by this factor
@@ -141,8 +142,19 @@ class SurrogateProblem(DerivedProblem):
         """Predictions, and standard errors that are widened if the latest runs lay outside them."""
         outputs, deviations = self._predicted(self.features(xi, t))
         if len(self._surprises):
-            deviations = deviations * np.clip(np.quantile(self._surprises, 0.68, axis=0), 1, 10)
-        return outputs, deviations
+            return outputs, deviations * np.clip(np.quantile(self._surprises, 0.68, axis=0), 1, 10)
+        floors = self.inputs.comm.bcast([own.floor for own in self.deviations.values()])
+        return outputs, np.hypot(deviations, floors)
+
+    def solvability(self, xi: Array, t: Array) -> Array | None:
+        """From 1 at a run that was solved to −1 at one that was not, if there are such."""
+        return self._solvability(self.features(xi, t)) if self.unsolved else None
+
+    def _solvability(self, X: Array) -> Array:
+        runs = np.vstack([self.X, self.gaps])
+        unit = runs.std(axis=0) + 1e-12 * np.abs(runs).max(axis=0) + 1e-300
+        solved, unsolved = (KDTree(x / unit).query(X / unit)[0] for x in (self.X, self.gaps))
+        return (unsolved - solved) / (unsolved + solved + 1e-300)
 
     def batch(self, values: Mapping[int, Array], count: int) -> Array:
         X = np.hstack([values[p.number] for p in self.inputs.parameters])
@@ -153,10 +165,7 @@ class SurrogateProblem(DerivedProblem):
             return np.column_stack([np.ravel(model.predict(X)) for model in self.models.values()])
 
     def _require_known(self, X: Array) -> None:
-        runs = np.vstack([self.X, self.gaps])
-        unit = runs.std(axis=0) + 1e-12 * np.abs(runs).max(axis=0) + 1e-300
-        unknown = KDTree(runs / unit).query(X / unit)[1] >= len(self.X)
-        if unknown.any():
+        if (unknown := self._solvability(X) < 0).any():
             raise blaming(ValueError("The surrogate's nearest run could not be solved."), unknown)
 
     def identity(self) -> Identity:
