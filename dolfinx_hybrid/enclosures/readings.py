@@ -20,7 +20,7 @@ from ..outputs.functionals import Output, PointValue, SpatialMaximum
 from ..reduction.linear_system import LinearModel
 from .pieces import NoProof, Reading, pieces_of
 
-_NOT_LINEAR = "the output is neither linear in the solution nor a norm of linear ones at points"
+_NOT_LINEAR = "the output is not linear in the solution, nor a norm of linear ones at points"
 
 
 @dataclass(frozen=True)
