@@ -44,7 +44,7 @@ def ak_mcs(margin, laws, seed, population=100_000):
         sureness[rows] = np.inf
         if sureness.min() >= 2 or len(rows) == FIRST + ADDED:
             failures = np.sum(mean < 0)
-            warned = sureness.min() < 2 or failures < 100
+            warned = bool(sureness.min() < 2 or failures < 100)
             return failures / population, len(rows), warned, None
         rows.append(sureness.argmin())
 

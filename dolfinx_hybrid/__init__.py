@@ -48,6 +48,7 @@ _MODULES = {
     "problems.transient": ["TransientProblem"],
     "results.files": ["load"],
     "results.interval": ["Interval"],
+    "results.page": ["report"],
     "results.pbox": ["PBox"],
     "results.unitary": ["Unitary"],
     "surrogates.chaos": ["PolynomialChaos"],
@@ -106,6 +107,7 @@ if TYPE_CHECKING:
     from .problems.transient import TransientProblem as TransientProblem
     from .results.files import load as load
     from .results.interval import Interval as Interval
+    from .results.page import report as report
     from .results.pbox import PBox as PBox
     from .results.unitary import Unitary as Unitary
     from .runtime.ensemble import Ensemble as Ensemble

@@ -1,5 +1,6 @@
-"""`python -m dolfinx_hybrid` prints the versions in use, and checks the installation."""
+"""With no command, print the versions in use and check the installation."""
 
+import argparse
 import sys
 from importlib import import_module
 
@@ -8,7 +9,28 @@ import dolfinx_hybrid as dh
 from .results.files import package_versions
 
 
-def main() -> int:
+def main(arguments: list[str] | None = None) -> int:
+    """Do what the command line asks, and give the exit status."""
+    parser = argparse.ArgumentParser("python -m dolfinx_hybrid", description=__doc__)
+    show = parser.add_subparsers(dest="command").add_parser("show", help="print saved results")
+    show.add_argument("files", nargs="+", metavar="FILE", help="written by a result's save")
+    show.add_argument("--report", metavar="PAGE", help="write them as an HTML page too")
+    given = parser.parse_known_args(arguments)[0]  # PETSc reads its options from there too
+    if given.command is None:
+        return _check()
+    given = parser.parse_args(arguments)
+    try:
+        results = [dh.load(path) for path in given.files]
+        print(*results, sep="\n\n")
+        if given.report:
+            dh.report(given.report, *results)
+    except (OSError, ValueError) as error:
+        print(error, file=sys.stderr)
+        return 1
+    return 0
+
+
+def _check() -> int:
     """Check MPI, the compiler and a solve. Collective."""
     try:
         dh.StaticProblem  # noqa: B018 - this loads DOLFINx, or says how to get it

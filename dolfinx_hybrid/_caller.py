@@ -2,7 +2,9 @@
 
 import dis
 import inspect
+import time
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FrameType
@@ -71,8 +73,12 @@ def named_by_user() -> Iterator[tuple[str, Any]]:
         frame = frame.f_back
 
 
+TOLD: deque[tuple[float, str]] = deque(maxlen=500)  # the latest warnings, and when
+
+
 def warn(message: str) -> None:
     """Warn at the user's line."""
+    TOLD.append((time.monotonic(), message))
     warnings.warn(message, stacklevel=1 + user_frame()[1])
 
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel import total
+from .._parallel import chunks, total
 from .._typing import Array
 from ..forms.terms import Limits
 from ..parameters.inputs import Inputs
@@ -126,9 +126,9 @@ class Energies:
             if vertex.doubt.any():  # both sides count the same term
                 radius = self._unit * fixed * self._vertices.weight(vertex.index, key, cells)[1]
                 add_doubt(cells, radius[:, None, None] * (tensors @ own[cells]), 0.5)
-        white = whitening @ forces
-        white /= np.sqrt(scale)
-        return Residual(white, doubt, of_pieces, of_matrices, slack)
+        for part in chunks(len(forces), forces[:1].size, 2**18):  # in place, to save memory
+            forces[part] = whitening[part] @ forces[part] / np.sqrt(scale[part])
+        return Residual(forces, doubt, of_pieces, of_matrices, slack)
 
     def gains(self, parts: Array, weightings: Sequence[Weighting], steps: int) -> Array:
         """How far each column can fall, and rise. α is tuned in so many steps."""

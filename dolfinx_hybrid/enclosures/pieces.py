@@ -95,6 +95,8 @@ class Piece:
 
     def over(self, divisor: Monomial, point: Limits) -> "Piece":
         """The piece times a uniform monomial's value at the point, over that monomial."""
+        if not divisor:
+            return self
         unit = span_of(f.product(divisor), point)[0]
         return replace(self, key=without(self.key, divisor), tensors=unit * self.tensors)
 
@@ -104,8 +106,8 @@ def pieces_of(terms: Sequence[Term], inputs: Inputs) -> list[Piece]:
     pieces = []
     for term in terms:
         key, fixed = split(term, inputs)
-        tensors = (fixed[:, None] * term.tensors[:])[..., None]
-        pieces.append(Piece(key, term.cells, term.dofs, tensors))
+        tensors = term.tensors[:] if np.all(fixed == 1) else fixed[:, None] * term.tensors[:]
+        pieces.append(Piece(key, term.cells, term.dofs, tensors[..., None]))
     return merged(pieces)
 
 

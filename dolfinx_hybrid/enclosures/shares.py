@@ -61,8 +61,12 @@ class Shares:
     def __matmul__(self, vectors: Array) -> Array:
         result = np.zeros(vectors.shape)
         for cells, weights, tensors in self.parts:
-            with np.errstate(all="ignore"):
-                result[cells] += weights[:, None, None] * (tensors @ vectors[cells])
+            for part in chunks(
+                len(cells), self.shape[1] * max(self.shape[1], vectors.shape[2]), 2**18
+            ):
+                with np.errstate(all="ignore"):
+                    own = tensors[part] @ vectors[cells[part]]
+                    result[cells[part]] += weights[part, None, None] * own
         return result
 
 

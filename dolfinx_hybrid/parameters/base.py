@@ -131,6 +131,20 @@ class Parameter:  # not an ABC: UFL's classes have a metaclass of their own
         lower, upper = self.limits(xi, at)
         return lower.min(axis=0), upper.max(axis=0)
 
+    def summary(self) -> str:
+        """What is known of it, in a few words. Collective."""
+        lower, upper = self.limits(None)
+        ends = lower.min(initial=np.inf), upper.max(initial=-np.inf)
+        if self.cells is not None:
+            ends = self.comm.allreduce(ends[0], MPI.MIN), self.comm.allreduce(ends[1], MPI.MAX)
+        span = " to ".join(dict.fromkeys(f"{end:.5g}" for end in ends))
+        field = self.cells is not None
+        if not self.random_size:
+            each = " in each cell" if self.cellwise else ""
+            return f"Only limits{each}: {'all within ' * (field or self.entries > 1)}{span}"
+        kind = f"A random field of {self.random_size} numbers" if field else "A distribution"
+        return f"{kind}{' with interval parameters' * bool(self.interval_size)}, of mean {span}"
+
     def describe(self) -> str | None:
         """What a reader of sampled results should know about this parameter."""
         return None

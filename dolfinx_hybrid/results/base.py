@@ -9,8 +9,8 @@ import numpy as np
 
 from .._checks import one_of
 from .._typing import Array
-from . import files, plots
-from .table import Row, as_csv, as_text
+from . import files, markup, plots
+from .table import Row, as_cells, as_csv, as_text
 
 SIDES = ("lower", "upper")
 T = TypeVar("T")
@@ -24,7 +24,10 @@ class Result(ABC):
         method: The route that was taken.
         solves: The number of solves of the full model.
         notes: What the reader should know about this answer.
+        warnings: Those that the analysis gave of this answer.
         parameters: The names of those that were varied.
+        inputs: By those names, what is known of each, in words.
+        versions: Those of the packages that found the answer.
         unsolved: The numbers of the samples that could not be solved, and were widened.
         truncation: What the parts of random fields that were left out would do. By output, it is
             the RMS change of a sample in standard deviations, and for a "probability" the factor.
@@ -36,7 +39,10 @@ class Result(ABC):
     method: str
     solves: int
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
+    inputs: dict[str, str] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=files.package_versions, compare=False)
     unsolved: list[int] = field(default_factory=list)
     truncation: dict[str, float] = field(default_factory=dict)
     seed: int | None = None
@@ -62,6 +68,13 @@ class Result(ABC):
         """Write the table as CSV. One rank or all may call this."""
         with files.atomic(path) as file:
             file.write(as_csv(self.rows()).encode())
+
+    def _repr_html_(self) -> str:
+        return (
+            markup.tag("p", self.heading())
+            + markup.table(as_cells(self.rows()))
+            + markup.items(self.notes)
+        )
 
     def __repr__(self) -> str:
         return "\n".join([self.heading(), as_text(self.rows()), *self.notes])

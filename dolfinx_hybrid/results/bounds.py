@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+from . import plots
 from .base import SIDES, ByOutput
 from .files import PathLike
 from .interval import Interval
@@ -62,6 +64,16 @@ class Bounds(ByOutput[Bound]):
     def write(self, path: PathLike) -> None:
         """Write the fields of every worst case to a `.pvd` file for ParaView. Collective."""
         self._model().write(path, [(name, side, None) for name in self for side in SIDES])
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw each output's range inside any proven one, and return the figure."""
+
+        def draw(ax: Any, name: str) -> None:
+            x = self[name]
+            inner = {"estimated" if x.estimated else "attained": x}
+            plots.ranges(ax, inner | ({"proven": x.outer} if x.outer else {}), name)
+
+        return plots.panels(list(self), draw, path, height=1.6)
 
     def heading(self) -> str:
         return f"Bounds over the intervals (method: {self.method}, {self.solves} full solves)"

@@ -73,7 +73,7 @@ def save(result: Any, path: PathLike) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "packages": package_versions(),
+        "packages": result.versions,
         "result": _encoded(result, arrays),
     }
     with atomic(path) as file:
@@ -90,7 +90,10 @@ def load(path: PathLike) -> Any:
                 if header["format"] != FORMAT:
                     raise ValueError("it has another format")
                 if header["version"] <= VERSION:
-                    return _decoded(header["result"], arrays)
+                    versions = {str(name): str(x) for name, x in header["packages"].items()}
+                    return dataclasses.replace(
+                        _decoded(header["result"], arrays), versions=versions
+                    )
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is damaged or is not a dolfinx_hybrid result: {error}"

@@ -92,6 +92,16 @@ class Moments(ByOutput[Moment]):
         """Sample at the critical interval values, and fit a family at each. Collective."""
         return self._model().identify(samples, seed)
 
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the range of each output's mean, and of two deviations about it."""
+
+        def draw(ax: Any, name: str) -> None:
+            mean, reach = self[name].mean, 2 * self[name].std.upper
+            wide = mean.lower - reach, mean.upper + reach
+            plots.ranges(ax, {"mean": mean, "± 2 deviations": wide}, name)
+
+        return plots.panels(list(self), draw, path, height=1.6)
+
     def heading(self) -> str:
         return f"Moments over the intervals (method: {self.method}, {self.solves} full solves)"
 

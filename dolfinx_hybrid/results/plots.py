@@ -22,11 +22,13 @@ def on_axes(draw: Callable[[Any], None], path: PathLike | None, ax: Any) -> Any:
     return ax
 
 
-def panels(items: Sequence[T], draw: Callable[[Any, T], None], path: PathLike | None) -> Any:
+def panels(
+    items: Sequence[T], draw: Callable[[Any, T], None], path: PathLike | None, height: float = 3.2
+) -> Any:
     """Draw one panel for each item, save the figure if asked, and return it."""
     columns = int(np.ceil(np.sqrt(len(items))))
     rows = -(-len(items) // columns)
-    figure = _figure(path, (4.6 * columns, 3.2 * rows))
+    figure = _figure(path, (4.6 * columns, height * rows))
     for place, item in enumerate(items, start=1):
         draw(figure.add_subplot(rows, columns, place), item)
     _save(figure, path)
@@ -75,7 +77,8 @@ def finish(ax: Any, label: str) -> None:
         ax.ticklabel_format(axis="x", scilimits=(-3, 5))
         ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderpad=0)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderpad=0)
 
 
 def envelope(ax: Any, item: Any, kind: str) -> None:
@@ -112,4 +115,16 @@ def band(ax: Any, x: Array, lower: Array, upper: Array, label: str, name: str) -
     ax.plot(x, lower, label="lower")
     ax.plot(x, upper, label="upper")
     ax.set_ylabel(name, parse_math=False)
+    finish(ax, label)
+
+
+def ranges(ax: Any, spans: dict[str, Any], label: str, logarithmic: bool = False) -> None:
+    """Draw named intervals as bars. What is missing or unbounded is left out."""
+    for place, span in enumerate(spans.values()):
+        if span is not None and np.isfinite(ends := list(span)).all():
+            ax.plot(ends, [place] * 2, "|-", linewidth=5, markersize=16, solid_capstyle="butt")
+    ax.set_yticks(range(len(spans)), list(spans), parse_math=False)
+    ax.set_ylim(len(spans) - 0.4, -0.6)
+    if logarithmic:
+        ax.set_xscale("log")
     finish(ax, label)

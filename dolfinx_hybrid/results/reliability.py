@@ -5,7 +5,9 @@ from typing import Any
 
 from scipy import special
 
+from . import plots
 from .base import Result
+from .files import PathLike
 from .interval import Interval
 from .table import Row
 
@@ -65,6 +67,20 @@ class Reliability(Result):
         if self.safe_samples:
             upper = max(upper, 1 - (1 - level) ** (1 / self.safe_samples))
         return Interval(max(0, lower - z * self.errors[0]), min(1, upper + z * self.errors[1]))
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the probability with its errors, and any importances. Return the figure."""
+        spans = {"estimate": self.probability, "with its errors": self.confidence()}
+        largest = dict(sorted(self.importance.items(), key=lambda pair: -pair[1])[:8])
+        wide = 0 < 10 * self.confidence().lower < self.confidence().upper
+        drawings = [
+            lambda ax: plots.ranges(ax, spans, "probability of failure", wide),
+            lambda ax: plots.bars(ax, {"importance": largest}, "share of the design point"),
+        ]
+        shown = drawings[: 2 if len(largest) > 1 else 1]
+        return plots.panels(
+            shown, lambda ax, draw: draw(ax), path, height=1.2 + 0.4 * len(shown) ** 2
+        )
 
     def heading(self) -> str:
         return (

@@ -10,9 +10,14 @@ from .interval import Interval
 Row = Mapping[str, Any]
 
 
+def as_cells(rows: Sequence[Row]) -> list[list[str]]:
+    """The column names, and then each row as it is shown."""
+    return [list(rows[0]), *([_shown(cell) for cell in row.values()] for row in rows)]
+
+
 def as_text(rows: Sequence[Row]) -> str:
     """Align the rows under their column names."""
-    lines = [list(rows[0]), *([_shown(cell) for cell in row.values()] for row in rows)]
+    lines = as_cells(rows)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

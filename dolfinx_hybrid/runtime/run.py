@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._caller import warn
+from .._caller import TOLD, warn
 from .._memory import require_memory
 from .._parallel import CHUNK, chunks, largest, portable
 from .._progress import progress
@@ -72,6 +72,7 @@ class Run:
         self.unsolved = Unsolved()
         self.truncation: dict[str, float] = {}
         self._uncounted = [problem.solves]
+        self._started = time.monotonic()
 
     @property
     def solves(self) -> int:
@@ -108,28 +109,35 @@ class Run:
         unsolved: Iterable[int] = (),
     ) -> dict[str, Any]:
         """The fields that every result has. By default, all the parameters were varied."""
-        names = tuple(
-            p.name for p in (self.problem.inputs.parameters if varied is None else varied)
-        )
+        parameters = self.problem.inputs.parameters if varied is None else varied
+        known = [(p.name, p.summary()) for p in parameters]
         cautions = (caution.text for caution in self.cautions)
         unsolved = [int(number) for number in unsolved]
         notes = [
             *notes,
             self.unsolved.note(len(unsolved)),
             *cautions,
-            f"Varied: {', '.join(names) or 'nothing'}.",
+            f"Varied: {', '.join(name for name, _ in known) or 'nothing'}.",
+        ]
+        notes = list(dict.fromkeys(filter(None, notes)))
+        told = [
+            text
+            for when, text in TOLD
+            if text in notes or (when >= self._started and text.startswith(tuple(map(str, notes))))
         ]
         # Default names hold a counter, which differs if a rank has made parameters by itself.
-        names, notes, truncation = self.team.exchange(
-            "facts", partial(self.problem.inputs.comm.bcast, (names, notes, self.truncation))
+        known, notes, told, truncation = self.team.exchange(
+            "facts", partial(self.problem.inputs.comm.bcast, (known, notes, told, self.truncation))
         )[0]
         return {
             "solves": self.solves,
             "timings": self.timings,
-            "parameters": names,
+            "parameters": tuple(name for name, _ in known),
+            "inputs": dict(known),
+            "warnings": tuple(dict.fromkeys(told)),
             "unsolved": unsolved,
             "truncation": truncation,
-            "notes": tuple(dict.fromkeys(filter(None, notes))),
+            "notes": tuple(notes),
         }
 
     def scope(self, label: str) -> "Run":
