@@ -11,6 +11,7 @@ import numpy as np
 from common import report, run
 from margins import PROBLEMS
 from scipy import stats
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
@@ -34,7 +35,9 @@ def ak_mcs(margin, laws, seed, population=100_000):
     """Its population is plainly random, so it warns where that holds too few failures."""
     xi = np.random.default_rng(seed).standard_normal((population, len(laws)))
     x = np.column_stack([law.ppf(stats.norm.cdf(z)) for law, z in zip(laws, xi.T, strict=True)])
-    rows, kernel = list(range(FIRST)), ConstantKernel() * RBF(np.ones(len(laws)), (0.1, 1e3))
+    rows, kernel = [0], ConstantKernel() * RBF(np.ones(len(laws)), (0.1, 1e3))
+    while len(rows) < FIRST:  # far apart: from the bulk alone it stops at once, with no failure
+        rows.append(cdist(xi, xi[rows]).min(axis=1).argmax())
     while True:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -550,6 +550,10 @@ class Approximation(Protocol):
     def verify(self, xi: Array | None, t: Array) -> dict[str, float]:
         """The costlier problem's outputs at one point."""
 
+    @property
+    def smooths(self) -> bool:
+        """Whether its `with_deviations` are the measured scatter about a fit near a limit."""
+
     def with_deviations(self, xi: Array, t: Array) -> tuple[Array, Array]:
         """Its own outputs for rows of coordinates, and their estimated standard errors."""
 

@@ -1,5 +1,7 @@
 """Failure probabilities on surrogates, design points, and the second-moment index."""
 
+import warnings
+
 import numpy as np
 import pytest
 from models import line, rod
@@ -122,3 +124,19 @@ def test_a_regressor_that_smooths_over_failed_runs_has_not_settled():
     problem = plane(lambda a, b: 3.2 - a - 5 * np.exp(-(((b - 2.2) / 0.12) ** 2)))
     with pytest.warns(UserWarning, match="not settled"):
         dh.surrogate(problem, dh.PolynomialChaos(), 12, 1, failure=FAILURE)
+
+
+@pytest.mark.serial
+def test_the_scatter_that_a_regressor_smooths_away_is_put_back():
+    """A plane cannot follow the ripple, and by itself would be 3 % too low."""
+    problem = plane(lambda a, b: 2 - a + 0.15 * np.sin(40 * b))
+    exact = np.mean(special.ndtr(0.15 * np.sin(np.linspace(0, 2 * np.pi, 99, False)) - 2))
+    found = []
+    for seed in range(3):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cheap = dh.surrogate(problem, dh.PolynomialChaos(1), 40, seed, failure=FAILURE)
+            risk = dh.reliability(cheap, FAILURE, cov=0.01)
+        plain = cheap.models["value"].predict(Z.rvs((10**6, 2), random_state=0))
+        found.append(risk.probability.upper / np.mean(plain < 0))
+    assert np.median(found) == pytest.approx(exact / special.ndtr(-2), abs=0.02)

@@ -97,7 +97,7 @@ def reliability(
             else:
                 intervals = "fixed"
                 ends = methods.second_moment(state, run)
-            methods.check_surrogate(state, run, min(ends)[0], max(ends)[0])
+            ends = methods.check_surrogate(state, run, ends)
             methods.check_truncation(state, run, max(ends)[0])
             run.verify()
         finally:
@@ -259,23 +259,31 @@ class _Methods:
         xi = guess if found is None else found
         self.design_point, self.importance = design.described(state.inputs, xi, t)
 
-    def check_surrogate(self, state: LimitState, run: Run, lower: float, upper: float) -> None:
+    def check_surrogate(self, state: LimitState, run: Run, ends: Ends) -> Ends:
+        """Estimate its own error, and give the ends with any scatter that it has smoothed away."""
         if not isinstance(state.base, Approximation) or not state.inputs.random_size:
-            return
+            return ends
         generator = np.random.default_rng(self._seed)
+        (lower, _), (upper, _) = ends = sorted(ends)
         with run.uncounted(), run.stage("checks"):
             margins = Margins(state, run.unrecorded(), 1e-3)
-            doubt = DoubtfulMargin(margins, -1).sampled(2000, generator)
-            most, tolerable = doubt.around(upper)[1], doubt.tolerable
+            low = high = DoubtfulMargin(margins, -1).sampled(4000, generator)
             if 0 < lower < upper:
-                doubt = DoubtfulMargin(margins, 1).sampled(2000, generator)
-        least = doubt.around(lower)[0]
+                low = DoubtfulMargin(margins, 1).sampled(4000, generator)
+        least, most = low.around(lower)[0], high.around(upper)[1]
+        if state.base.smooths:
+            factors = low.unsmoothed, high.unsmoothed
+            ends = [(min(1.0, k * p), k * e) for k, (p, e) in zip(factors, ends, strict=True)]
+            self.notes.append(
+                f"The scatter that the regressor smooths away gives a factor of {factors[1]:.3g}."
+            )
         self.with_model_error = Interval(min(least, most), most)
         self.notes.append(
             f"With the surrogate's own error, the probability is in {self.with_model_error:.3g}."
         )
-        if not tolerable and most > _REMOTE:
+        if not high.tolerable and most > _REMOTE:
             warn(f"{self.notes[-1]} Give surrogate this event as failure=, or more added= runs.")
+        return ends
 
     def _reported(self, ends: list[Estimate]) -> Ends:
         lower, upper = ends

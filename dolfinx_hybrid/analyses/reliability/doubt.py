@@ -59,6 +59,14 @@ class Doubt:
         """Whether few are, beside the failures. Errors of both signs cancel in part."""
         return bool(self.chances.mean() <= _TOLERABLE * self.shares[1])
 
+    @property
+    def unsmoothed(self) -> float:
+        """The factor on the probability if the deviations are scatter that the fit has lost."""
+        if not self.tolerable or self.shares[1] * len(self.t) < _FEWEST:
+            return 1.0
+        chances = np.where(self.margins[0] < 0, 1 - self.chances, self.chances)
+        return float(chances.mean() / self.shares[1])
+
     def around(self, probability: float) -> tuple[float, float]:
         """The least and the greatest probability, given an estimate of the predicted one."""
         surely, predicted = self.shares

@@ -138,6 +138,11 @@ class SurrogateProblem(DerivedProblem):
             deviations = np.column_stack([own(X) for own in self.deviations.values()])
         return outputs, self.inputs.comm.bcast(deviations)
 
+    @property
+    def smooths(self) -> bool:
+        """Whether its deviations are the scatter of added runs about a committee's fit."""
+        return len(self._surprises) == _RECENT and all(x.floor for x in self.deviations.values())
+
     def with_deviations(self, xi: Array, t: Array) -> tuple[Array, Array]:
         """Predictions, and standard errors that are widened if the latest runs lay outside them."""
         outputs, deviations = self._predicted(self.features(xi, t))
