@@ -43,11 +43,7 @@ class Weighting:
 
 
 class Weigher:
-    """Makes weightings for a stiffness, from its matrices in the middle of the box. Collective.
-
-    Attributes:
-        factorisations: How many it has made.
-    """
+    """Makes weightings for a stiffness, from its matrices in the middle of the box. Collective."""
 
     def __init__(self, stiffness: Stiffness, unknowns: Unknowns, inputs: Inputs, box: Limits):
         self._stiffness, self._unknowns, self._comm = stiffness, unknowns, inputs.comm
@@ -55,7 +51,6 @@ class Weigher:
         self._middle = stiffness.weights_at(limits_at(inputs, None, inputs.midpoint))
         self._cells = Cells.of(unknowns.space.mesh)
         self._dimension = unknowns.space.mesh.topology.dim
-        self.factorisations = 0
 
     def around(self, cells: Array) -> list[Weighting]:
         """One that peaks at some of this rank's cells, if any can be proven."""
@@ -107,7 +102,6 @@ class Weigher:
         return self._unknowns.matrix_of(self._stiffness.dofs, tensors)
 
     def _factorised(self, matrix: PETSc.Mat) -> LinearSolver:
-        self.factorisations += 1
         # A root that is factorised in parallel would not count its negative pivots.
         options = Options("dh_proof_", {"mat_mumps_icntl_13": 1}, inherits=False)
         return LinearSolver(matrix, options, "cholesky")
