@@ -121,9 +121,9 @@ def test_the_edge_of_what_can_be_solved_is_learned():
 
 @pytest.mark.serial
 def test_a_regressor_that_smooths_over_failed_runs_has_not_settled():
-    problem = plane(lambda a, b: 3.2 - a - 5 * np.exp(-(((b - 2.2) / 0.12) ** 2)))
-    with pytest.warns(UserWarning, match="not settled"):
-        dh.surrogate(problem, dh.PolynomialChaos(), 12, 1, failure=FAILURE)
+    problem = plane(lambda a, b: 3 - a - 6 * (abs(b - 1) < 0.04))  # 2 % of the samples
+    with pytest.warns(UserWarning, match="not settled.*smooths over"):
+        dh.surrogate(problem, dh.PolynomialChaos(1), 256, failure=FAILURE, added=8)
 
 
 @pytest.mark.serial
