@@ -181,6 +181,7 @@ def test_what_may_have_been_meant_otherwise_is_doubted(reading):
     assert len(reading(column_of([0, *np.arange(0.5, 9)])).values) == 10
     assert len(reading("x,y,t\n-999,5,1\n9,5,2\n5000,900,3\n", [[0, 0], [6000, 2000]]).values) == 2
     reading("x,y,E,remark\n0.5,0.5,29.5,\n1,0,29,25\n", doubt="line 3: 29 is taken", column="E")
+    reading("x\ty\tE\n1\t0\t29.000\n0\t1\t31.500\n", doubt="may mark decimals or thousands")
     holes = "".join(f"{x},{x},{x},{z},{x + z}\n" for x in (0.2, 0.9) for z in (0.1, 0.5, 0.8))
     collars = "XCOLLAR,YCOLLAR,ZCOLLAR,Depth,su\n" + holes
     reading(collars, [[0, 0, 0], [1, 1, 1]], "'Depth' does and is not used", column="su")

@@ -174,7 +174,7 @@ def _decimal_mark(table: Table, parts: list[Part], numeric: list[int], doubts: l
             )
             if mark == "," or _hundreds_beside(column, found):
                 raise ValueError(unclear)
-            if table.delimiter == ";":
+            if table.delimiter in (";", "\t"):
                 doubts.append(f"{unclear} It is taken to mark decimals.")
                 return "."
     return "."
