@@ -3,10 +3,10 @@
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -18,6 +18,8 @@ PATIENCE = 10.0  # seconds that a rank with an error waits, beside twice the lon
 
 _callers: list[MPI.Comm] = []
 _longest = 0.0
+
+T = TypeVar("T")
 
 
 def callers() -> MPI.Comm:
@@ -121,3 +123,12 @@ def _key() -> int:
             duplicate.Free()
 
     return MPI.Comm.Create_keyval(delete_fn=free)
+
+
+def if_solvable(work: Callable[[], T]) -> T | None:
+    """For solves that only check: they are not the user's samples, so no analysis fails by them."""
+    try:
+        return work()
+    except Exception as error:
+        pass_on_interrupt(error)
+        return None

@@ -114,6 +114,10 @@ class Proof:
     def _at(self, factor: Monomial) -> float:
         return float(span_of(f.product(factor), self.point)[0])
 
+    def _reach(self, factor: Monomial) -> Array:
+        """How far a uniform factor can fall and rise from the point."""
+        return span_of(f.product(factor), self._box) - self._at(factor)
+
     def _take_out_scales(self, equation: Equation, kind: Reading) -> None:
         inputs, stiff, inner = self._inputs, self._stiffness.held, list(self._stiffness.parts)
         self._own = own = scaling([x.key for x in kind.slopes], inner, inputs, self._box)
@@ -207,8 +211,7 @@ class Proof:
     def _moves(self, piece: Piece) -> tuple[Array, Array]:
         """Each row's number among the piece's coefficients, and how far each of those can move."""
         if is_uniform(piece.key):
-            change = span_of(f.product(piece.key), self._box) - self._at(piece.key)
-            return np.zeros(len(piece.cells), dtype=int), change[None]
+            return np.zeros(len(piece.cells), dtype=int), self._reach(piece.key)[None]
         span, here = piece.weights(self._box), piece.weights(self.point).lower
         numbers = offset(self._comm, len(here)) + np.arange(len(here))
         return numbers, gathered(self._comm, np.c_[span.lower - here, span.upper - here])
@@ -262,7 +265,7 @@ class Proof:
         for part in chunks(count, self.size) if together else chunks(count, 1, 1):
             yield response(loads[:, part].toarray()), IntervalArray(*ends[part].T)
         for key, values in self._supports.items():
-            change = IntervalArray(*(span_of(f.product(key), self._box) - self._at(key)))
+            change = IntervalArray(*self._reach(key))
             yield response(np.zeros((len(values), 1)), values[:, None]), change
 
     @cached_property
@@ -271,6 +274,5 @@ class Proof:
         scale, here = self._stiffness.whitened(self._stiffness.weights_at(self.point))
         ratio = 1.0
         for x in self._vertices:
-            own = x.whitened.greatest(here.matrices) * scale / (x.scale * (1 - x.doubt))
-            ratio = max(ratio, own.max(initial=0))
+            ratio = max(ratio, x.softness(scale, here).max(initial=0))
         return 1 / largest(self._comm, ratio)

@@ -45,6 +45,10 @@ class Vertex:
     whitened: Whitened
     doubt: Array
 
+    def softness(self, scale: Array, other: Whitened) -> Array:
+        """For each cell, the most that `scale` times other matrices can be, over these."""
+        return self.whitened.greatest(other.matrices) * scale / (self.scale * (1 - self.doubt))
+
 
 class Vertices:
     """Those of a stiffness together with some pieces of loads and outputs. Collective.

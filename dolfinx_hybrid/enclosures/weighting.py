@@ -86,8 +86,7 @@ class Weigher:
         try:
             for x in self._vertices():
                 above = middle.greatest(x.whitened.matrices) * x.scale * (1 + x.doubt) / scale
-                below = x.whitened.greatest(middle.matrices) * scale / (x.scale * (1 - x.doubt))
-                ratio = np.max(np.r_[ratio, above, below])
+                ratio = np.max(np.r_[ratio, above, x.softness(scale, middle)])
         except Indefinite:
             return 1.0
         ratio = largest(self._comm, float(ratio))

@@ -9,12 +9,11 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
-from .._guards import pass_on_interrupt
+from .._guards import if_solvable
 from .._typing import Array
 from ..interfaces import ONE, Caution, Problem
 from ..parameters.inputs import Inputs
@@ -31,8 +30,6 @@ _MOST_ADJOINTS = 24
 _STRETCH = 0.05
 _ROUND_OFF = 1e-7
 _REMEDY = "Give {} more terms, or variance=1.0 for the whole field."
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -154,7 +151,7 @@ class _Trial:
         """The shifts, and then the scatters."""
         problem, loss = self.problem, None
         if problem.differentiable and len(problem.names) <= _MOST_ADJOINTS:
-            loss = _if_solvable(self._first_order)
+            loss = if_solvable(self._first_order)
         if loss is None or not self._worst(loss) < 1 / _CLEAR:
             loss = self._by_pairs()
         return problem.inputs.comm.bcast(np.r_[loss.shift, loss.scatter])
@@ -179,7 +176,7 @@ class _Trial:
         loss = Loss(*np.full((2, len(self.problem.names)), np.nan))
         whole, found = self.problem.inputs.completed(), []
         for k in range(len(self.xi)):
-            if (values := _if_solvable(partial(self._pair, whole, k))) is not None:
+            if (values := if_solvable(partial(self._pair, whole, k))) is not None:
                 found.append(values)
                 loss = self._of_pairs(np.array(found))
             has_unit = self.depth or self.std is not None
@@ -204,15 +201,6 @@ class _Trial:
             unit = np.abs(np.mean(stretched[0] - plain, axis=0)) / (_STRETCH * self.depth)
         scatter = np.sqrt(np.mean(odd**2, axis=0) + even.var(axis=0))
         return _in_units(even.mean(axis=0), scatter, unit, np.abs(plain).max(axis=0))
-
-
-def _if_solvable(work: Callable[[], T]) -> T | None:
-    """These are not the user's samples, so the analysis does not fail with them."""
-    try:
-        return work()
-    except Exception as error:
-        pass_on_interrupt(error)
-        return None
 
 
 def _in_units(shift: Array, scatter: Array, unit: Array, values: Array) -> Loss:

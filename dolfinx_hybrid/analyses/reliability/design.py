@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..._guards import pass_on_interrupt
+from ..._guards import if_solvable
 from ..._typing import Array
 from ...interfaces import ONE
 from ...parameters.inputs import Inputs
@@ -42,16 +42,15 @@ def polished(state: LimitState, guess: Array, t: Array, likely: bool, run: Run) 
     """
     if not state.differentiable and len(guess) > _MOST_DIFFERENCES:
         return None
+
+    def iterated() -> Array:
+        if len(state.senses) > 1:
+            label = f"corner {zlib.crc32(guess.tobytes())}"
+            return run.numbers(label, partial(_corner, state, guess, t))
+        return design_point(state, Worst(t), guess, run.scope("design point"), _STEPS)[0]
+
     with run.uncounted(), run.stage("checks"), np.errstate(all="ignore"):
-        try:
-            if len(state.senses) > 1:
-                found = run.numbers(
-                    f"corner {zlib.crc32(guess.tobytes())}", partial(_corner, state, guess, t)
-                )
-            else:
-                found = design_point(state, Worst(t), guess, run.scope("design point"), _STEPS)[0]
-        except Exception as error:  # these are not the user's samples
-            pass_on_interrupt(error)
+        if (found := if_solvable(iterated)) is None:
             return None
     further = np.linalg.norm(found) > np.linalg.norm(guess) + 0.01 and len(guess) <= _FEW
     return found if np.isfinite(found).all() and (likely or not further) else None

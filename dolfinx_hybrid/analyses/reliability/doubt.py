@@ -96,7 +96,7 @@ class DoubtfulMargin:
         own = t[:, : cheap.inputs.interval_size]
         assert isinstance(cheap, Approximation)
         outputs, deviations = cheap.with_deviations(state.own(xi), own)
-        margins = self.of(outputs, xi, t)
+        margins = state.margins_at(outputs, xi, t)
         moves = DEVIATIONS * np.sqrt(deviations**2 @ state.weights.T**2) / state.scale
         found = state.failure.margin(np.array([margins, margins - moves, margins + moves]))
         if (solvable := cheap.solvability(state.own(xi), own)) is None:
@@ -104,12 +104,6 @@ class DoubtfulMargin:
         # What cannot be solved fails for the upper probability, and is safe for the lower.
         edge = -self._sense * solvable + _EDGE * np.array([[0], [-1], [1]])
         return (np.minimum if self._sense < 0 else np.maximum)(found, _STEEP * edge)
-
-    def of(self, outputs: Array, xi: Array, t: Array) -> Array:
-        """The components' margins, for some outputs of these samples."""
-        state = self._state
-        limits = {p.number: state.inputs.values(p, xi, t) for p in state.limits.values()}
-        return state.margins(outputs, limits)
 
     def sampled(self, count: int, generator: np.random.Generator) -> Doubt:
         """By subset simulation with so many samples a level."""

@@ -105,6 +105,11 @@ class LimitState(DerivedProblem):
             margins[:, k] += self.senses[k] * limits[p.number][:, 0]
         return margins / self.scale
 
+    def margins_at(self, outputs: Array, xi: Array, t: Array) -> Array:
+        """The same, with the limits at rows of coordinates."""
+        limits = {p.number: self.inputs.values(p, xi, t) for p in self.limits.values()}
+        return self.margins(outputs, limits)
+
     def outputs_of(self, margins: Array) -> Array:
         """This problem's outputs, from rows of the components' margins."""
         return margins if self.separate else self.failure.margin(margins)[:, None]
@@ -262,12 +267,8 @@ class _ReducedMargin(ReducedModel):
 
     def _margins(self, rows: Array, t: Array) -> tuple[Array, Array]:
         """Those of the components, and the problem's own error indicators."""
-        state = self._state
-        limits = {
-            p.number: state.inputs.values(p, self._xi[rows], t) for p in state.limits.values()
-        }
         outputs, _, indicators = self._base.solve(rows, t[:, self._columns])
-        return state.margins(outputs, limits), indicators
+        return self._state.margins_at(outputs, self._xi[rows], t), indicators
 
     def solve(
         self, rows: Array, t: Array, output: int | None = None, sense: int = 0

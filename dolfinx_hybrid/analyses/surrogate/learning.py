@@ -45,9 +45,9 @@ class Learner:
             raise ValueError("A failure probability needs a random input.")
         self._generator = np.random.default_rng(seed)
         self._size = cheap.inputs.random_size
-        (self._known, t, y), inputs = runs, self._state.inputs
+        (xi, t, y), inputs = runs, self._state.inputs
         t = np.pad(t, [(0, 0), (0, inputs.interval_size - t.shape[1])], constant_values=0.5)
-        self._runs = [(self._padded(self._known), t, y)]  # with the limits' coordinates too
+        self._runs = [(self._padded(xi), t, y)]  # with the limits' coordinates too
         self._probes = min(_PROBES, 10 * self._size)
         self._verdicts: list[bool] = []  # whether the model bore out each checked failure
 
@@ -92,7 +92,7 @@ class Learner:
         if len(probes):
             runs.append(self._probed(sides[0][0], probes))
         if check and failing:
-            runs.append(self._checked(*failing[0], count))
+            runs.append(self._checked(failing[0][1], count))
         elif count > len(probes):
             doubts = [doubt for _, doubt in failing or sides[:1]]
             xi, t = self._doubtful(doubts, count - len(probes))
@@ -105,8 +105,12 @@ class Learner:
     def _solved(self, xi: Array, t: Array) -> tuple[Array, Array]:
         own = xi[:, : self._size], t[:, : self._cheap.inputs.interval_size]
         self._runs.append((xi, t, y := self._solve(*own)))
-        self._known = np.vstack([self._known, own[0]])
         return self._cheap.features(*own), y
+
+    @property
+    def _known(self) -> Array:
+        """The surrogate's `xi` of all runs."""
+        return np.vstack([xi[:, : self._size] for xi, _, _ in self._runs])
 
     def _padded(self, xi: Array) -> Array:
         return np.pad(xi, [(0, 0), (0, self._state.inputs.random_size - self._size)])
@@ -114,7 +118,7 @@ class Learner:
     def _overlooked(self, side: DoubtfulMargin) -> int:
         """How many runs have clearly failed, where the surrogate is sure of safety."""
         xi, t, y = (np.vstack(parts) for parts in zip(*self._runs, strict=True))
-        actual = self._state.failure.margin(side.of(y, xi, t))
+        actual = self._state.failure.margin(self._state.margins_at(y, xi, t))
         surely = side.at(xi, t)[1]
         return int(np.sum((actual < 0) & (surely > 0) & (surely - actual > _CLEARLY)))
 
@@ -134,14 +138,16 @@ class Learner:
         chosen = list(dict.fromkeys(chosen))
         return xi[chosen], t[chosen]
 
-    def _checked(self, side: DoubtfulMargin, doubt: Doubt, count: int) -> tuple[Array, Array]:
+    def _checked(self, doubt: Doubt, count: int) -> tuple[Array, Array]:
         """Solve failures that lie apart, and see whether the model agrees."""
         rows = np.flatnonzero(doubt.margins[2 if doubt.shares[0] else 0] < 0)
         xi = doubt.found.points[rows]
         rows = rows[_apart(xi[:, : self._size], self._known, count)[0]]
         xi, t = doubt.found.points[rows], doubt.t[rows]
         X, y = self._solved(xi, t)
-        self._verdicts = (~(self._state.failure.margin(side.of(y, xi, t)) >= 0)).tolist()
+        self._verdicts = (
+            ~(self._state.failure.margin(self._state.margins_at(y, xi, t)) >= 0)
+        ).tolist()
         return X, y
 
     def _gaps(self, doubt: Doubt) -> Array:
